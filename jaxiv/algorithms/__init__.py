@@ -1,0 +1,9 @@
+"""The update rules, each written once, for one stream."""
+
+from jaxiv.algorithms.averaged import Averaged
+from jaxiv.algorithms.base import Algorithm, step_size
+from jaxiv.algorithms.least_squares import O2SLS, TwoSLS
+from jaxiv.algorithms.one_stage import SGD, TOSG
+from jaxiv.algorithms.two_stage import CSO, OTSG
+
+__all__ = ["CSO", "O2SLS", "OTSG", "SGD", "TOSG", "Algorithm", "Averaged", "TwoSLS", "step_size"]

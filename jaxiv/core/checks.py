@@ -1,0 +1,119 @@
+"""Checks of user input. They run on the host, so that an error comes before any compilation."""
+
+import math
+import numbers
+from collections.abc import Iterable
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxiv.core.errors import InputError, unknown
+
+
+class Range(NamedTuple):
+    """The finite values that a number may take."""
+
+    low: float = -math.inf
+    high: float = math.inf
+    open_low: bool = False
+
+    def __str__(self) -> str:
+        parts = ["finite"]
+        if self.low > -math.inf:
+            parts.append(f"{'above' if self.open_low else 'at least'} {self.low:g}")
+        if self.high < math.inf:
+            parts.append(f"at most {self.high:g}")
+        return " and ".join(parts)
+
+
+REAL = Range()
+POSITIVE = Range(0.0, open_low=True)
+NON_NEGATIVE = Range(0.0)
+
+
+def traced(tree: Any) -> bool:
+    """Whether any leaf is a tracer, whose value cannot be read."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def namespace(tree: Any) -> ModuleType:
+    """`jax.numpy` under a transformation; otherwise NumPy, which is float64 and compiles nothing."""
+    return jnp if traced(tree) else np
+
+
+def real(name: str, value: Any, within: Range = REAL, ndim: int | None = 0) -> Any:
+    """`value` as a float, or as a float64 array of `ndim` axes (any number if None)."""
+    wanted = "a number" if ndim == 0 else "an array of numbers"
+    try:
+        array = jnp.asarray(value) if traced(value) else np.asarray(value)
+    except ValueError:
+        raise InputError(f"{name} must be {wanted}, but its rows differ in length") from None
+    if array.dtype.kind not in "fiu":
+        raise InputError(f"{name} must be {wanted}, got {value!r}")
+    if ndim is not None and array.ndim != ndim:
+        wanted += f" with {ndim} {'axis' if ndim == 1 else 'axes'}" if ndim else ""
+        raise InputError(f"{name} must be {wanted}, got shape {array.shape}")
+    if traced(array):
+        return array
+    array = np.asarray(array, np.float64)
+    above = array > within.low if within.open_low else array >= within.low
+    bad = ~(np.isfinite(array) & above & (array <= within.high))
+    if bad.any():
+        where = f" at index {np.argwhere(bad)[0].tolist()}" if array.ndim else ""
+        raise InputError(f"{name} must be {within}, got {array[bad][0]:g}{where}")
+    return float(array) if array.ndim == 0 else array
+
+
+def count(name: str, value: Any, low: int = 1, high: int | None = None) -> int:
+    """`value` as an int. A whole float such as 1e5 is accepted."""
+    if isinstance(value, np.ndarray | jax.Array) and value.ndim == 0 and not traced(value):
+        value = value.item()
+    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not (is_number and math.isfinite(value) and value == int(value)):
+        raise InputError(f"{name} must be a whole number, got {value!r}")
+    if value < low:
+        raise InputError(f"{name} must be at least {low}, got {int(value)}")
+    if high is not None and value > high:
+        raise InputError(f"{name} must be at most {high:,}, got {int(value):,}")
+    return int(value)
+
+
+def choice(name: str, value: Any, valid: Iterable[str]) -> str:
+    """One of `valid`, whatever its letter case and surrounding spaces."""
+    options = list(valid)
+    word = value.strip().lower().replace("-", "_") if isinstance(value, str) else None
+    if word not in options:
+        raise unknown(name, value, options)
+    return str(word)
+
+
+def flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{name} must be true or false, got {value!r}")
+    return bool(value)
+
+
+def precision(value: Any) -> np.dtype:
+    """float32 or float64, from a name or a type."""
+    try:
+        name = value if isinstance(value, str) or value is None else np.dtype(value).name
+    except TypeError:
+        name = value
+    return np.dtype(choice("dtype", name, ("float32", "float64")))
+
+
+def shaped(name: str, value: Any, shape: tuple[int, ...]) -> Any:
+    """`value` with exactly this shape. One number fills it."""
+    if np.ndim(value) == 0:
+        return namespace(value).full(shape, value)
+    if np.shape(value) != shape:
+        raise InputError(f"{name} must have shape {shape}, got {np.shape(value)}")
+    return value
+
+
+def identified(d_x: int, d_z: int) -> None:
+    if d_z < d_x:
+        raise InputError(f"fewer instruments than regressors: d_z = {d_z} is below d_x = {d_x}")

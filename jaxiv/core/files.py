@@ -1,0 +1,68 @@
+"""Saving that loses nothing, and loading that never runs code."""
+
+import contextlib
+import errno
+import io
+import os
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxiv.core.errors import StorageError
+
+PARTIAL = ".partial"
+
+
+def write_atomically(path: Path, content: bytes | memoryview) -> None:
+    """Afterwards `path` holds either what it held before, or all of `content`."""
+    partial = path.with_name(f".{path.name}{PARTIAL}")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with partial.open("wb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    except OSError as error:
+        full = error.errno in (errno.ENOSPC, errno.EDQUOT)
+        cause = "the disk is full; free some space and run it again" if full else error.strerror
+        raise StorageError(f"cannot write {path}: {cause}. What was saved before is intact") from error
+    finally:
+        with contextlib.suppress(OSError):
+            partial.unlink(missing_ok=True)
+
+
+def refuse_existing(path: Path, overwrite: bool) -> None:
+    if path.exists() and not overwrite:
+        raise StorageError(f"{path} exists; choose another place, or overwrite it (--overwrite, overwrite=True)")
+
+
+def read_bytes(path: Path) -> bytes:
+    try:
+        return path.read_bytes()
+    except OSError as error:
+        raise StorageError(f"cannot read {path}: {error.strerror}") from error
+
+
+def read_arrays(content: bytes, path: Path, newest: int, remedy: str) -> dict[str, np.ndarray]:
+    """The arrays of a versioned .npz file. Its checksums catch damage, and nothing is unpickled."""
+    try:
+        with np.lib.npyio.NpzFile(io.BytesIO(content), allow_pickle=False) as file:
+            arrays = dict(file)
+        version = arrays["format_version"].item()
+    except (zipfile.BadZipFile, ValueError, KeyError, EOFError, OSError) as error:
+        raise StorageError(f"{path} is truncated or damaged; {remedy}") from error
+    check_version(version, newest, path)
+    return arrays
+
+
+def check_version(version: Any, newest: int, path: Path) -> None:
+    if not isinstance(version, int | np.integer) or version < 1:
+        raise StorageError(f"{path} has no valid format version (found {version!r})")
+    if version > newest:
+        raise StorageError(
+            f"{path} has format version {version}, and this jaxiv reads up to {newest}; "
+            "it was saved by a newer release, so upgrade jaxiv"
+        )

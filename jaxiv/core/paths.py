@@ -1,0 +1,42 @@
+"""Fields of nested specs, addressed by dotted names such as "alpha.scale"."""
+
+import numbers
+from collections.abc import Iterator, Mapping
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from jaxiv.core.spec import Spec
+
+S = TypeVar("S", bound=Spec)
+
+
+def is_numeric(value: Any) -> bool:
+    return isinstance(value, numbers.Real | np.ndarray | jax.Array) and not isinstance(value, bool)
+
+
+def walk(spec: Spec, prefix: str = "") -> Iterator[tuple[str, Any, Mapping[str, Any]]]:
+    """Each field at every depth: its dotted name, its value and its metadata."""
+    for name, value in spec.values_by_name().items():
+        declared = spec.__dataclass_fields__.get(name)
+        if declared is None:
+            metadata = getattr(spec, "metadata_of", lambda _: {})(name)
+        else:
+            metadata = {**declared.metadata, "static": spec._static[name]}
+        yield prefix + name, value, metadata
+        if isinstance(value, Spec):
+            yield from walk(value, f"{prefix}{name}.")
+
+
+def assign(spec: S, changes: Mapping[str, Any]) -> S:
+    """A checked copy with the dotted fields changed, all at once."""
+    own = {name: value for name, value in changes.items() if "." not in name}
+    nested: dict[str, dict[str, Any]] = {}
+    for name, value in changes.items():
+        head, dot, rest = name.partition(".")
+        if dot:
+            nested.setdefault(head, {})[rest] = value
+    current = spec.values_by_name()
+    own |= {head: assign(current[head], inner) for head, inner in nested.items()}
+    return spec.replace(**own) if own else spec

@@ -1,0 +1,133 @@
+"""How each backend wants its work cut up. No result depends on it beyond rounding."""
+
+import dataclasses
+import functools
+import os
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxiv.core import checks
+
+# Each is probed, because JAX raises on an option that its version does not know.
+CPU_OPTIONS = {
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_cpu_experimental_ynn_fusion_type": "",  # its library calls break up our fusions
+}
+FEWEST_LANES = 32  # LLVM unrolls a shorter loop over trials, then vectorises the wrong axis
+L1_BYTES = 40_000
+L2_BYTES = 600_000
+
+
+@dataclasses.dataclass(frozen=True)
+class Tiling:
+    """The static shape of one compiled call."""
+
+    lanes: int  # trials side by side
+    points: int  # grid points that share each block of draws
+    block: int  # steps whose rows are drawn at once; even
+    wide: bool = False  # the GPU's way: points under vmap, fixed trip counts, no fences
+
+
+@dataclasses.dataclass(frozen=True)
+class Policy:
+    """Overrides for the backend's own choices. Whatever is None is chosen for you.
+
+    Args:
+        backend: "cpu" or "gpu": whose habits to follow, wherever the code runs.
+        lanes: Trials in a tile.
+        points: Grid points in a tile.
+        block: Steps whose rows are drawn at once. Rounded up to an even number.
+        threads: Threads that dispatch tiles to a single CPU device; by default one per core.
+        devices: How many of JAX's devices to use; by default all.
+        memory: Bytes of device memory that the GPU policy sizes its batch for.
+    """
+
+    backend: str | None = None
+    lanes: int | None = None
+    points: int | None = None
+    block: int | None = None
+    threads: int | None = None
+    devices: int | None = None
+    memory: int | None = None
+
+    def __post_init__(self) -> None:
+        for name, value in list(vars(self).items()):
+            if value is not None and name == "backend":
+                vars(self)[name] = checks.choice("Policy.backend", value, ("cpu", "gpu"))
+            elif value is not None:
+                vars(self)[name] = checks.count(f"Policy.{name}", value)
+
+    @property
+    def wide(self) -> bool:
+        return (self.backend or jax.default_backend()) != "cpu"
+
+    def device_list(self) -> list[Any]:
+        if self.devices is not None:
+            checks.count("Policy.devices", self.devices, high=jax.device_count())
+        return jax.devices()[: self.devices]
+
+    def workers(self) -> int:
+        """How many tiles run at once."""
+        devices = len(self.device_list())
+        return devices if devices > 1 or self.wide else self.threads or cores()
+
+    def compiler_options(self) -> dict[str, Any]:
+        return {} if self.wide else compiler_options()
+
+    def tiling(self, state_bytes: int, row_bytes: int, trials: int, points: int = 1) -> Tiling:
+        """The tile for streams with this much state, and this much drawn for each step."""
+        choose = self._gpu if self.wide else self._cpu
+        lanes, group, block = choose(state_bytes, row_bytes, trials, points)
+        block = self.block or block
+        return Tiling(self.lanes or lanes, min(self.points or group, points), block + block % 2, self.wide)
+
+    def _cpu(self, state_bytes: int, row_bytes: int, trials: int, points: int) -> tuple[int, int, int]:
+        # A tile's state stays in the L1 cache, and a block of its rows in L2.
+        group = _even_share(points, 32)
+        each = -(-trials // max(self.workers() // -(-points // group), 1))
+        lanes = FEWEST_LANES
+        while lanes < min(each, 256) and 2 * lanes * state_bytes <= L1_BYTES:
+            lanes *= 2
+        if trials <= 4 or FEWEST_LANES * state_bytes > L2_BYTES:
+            lanes = 1  # vectorise along the coefficients instead
+        lanes = self.lanes or lanes
+        budget = L2_BYTES // (2 if points > 1 else 4)
+        return lanes, group, int(np.clip(budget // (lanes * row_bytes), 2, 256))
+
+    def _gpu(self, state_bytes: int, row_bytes: int, trials: int, points: int) -> tuple[int, int, int]:
+        # One wide batch in a quarter of the memory; XLA's temporaries take some of the rest.
+        memory = self.memory or (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", 2**30)
+        block, workers = 16, self.workers()
+        streams = int(np.clip(memory // 4 // (4 * state_bytes + block * row_bytes + 4096), 1, 2**18))
+        lanes = self.lanes or _even_share(-(-trials // max(workers // points, 1)), streams)
+        return lanes, _even_share(-(-points // workers), max(streams // lanes, 1)), block
+
+
+def _even_share(total: int, most: int) -> int:
+    """The size of the fewest equal groups of at most `most` that cover `total`."""
+    return -(-total // -(-total // most))
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def compiler_options() -> dict[str, Any]:
+    """The options that speed jaxiv's scans up, for your own `jax.jit(f, compiler_options=...)`."""
+    return dict(_accepted()) if jax.default_backend() == "cpu" else {}
+
+
+@functools.cache
+def _accepted() -> tuple[tuple[str, Any], ...]:
+    def works(options: dict[str, Any]) -> bool:
+        try:
+            jax.jit(lambda x: x).lower(np.float32(0)).compile(options)
+        except jax.errors.JaxRuntimeError:
+            return False
+        return True
+
+    if works(CPU_OPTIONS):
+        return tuple(CPU_OPTIONS.items())
+    return tuple((name, value) for name, value in CPU_OPTIONS.items() if works({name: value}))

@@ -1,0 +1,212 @@
+"""The one scan: a tile of trials, and of grid points, over blocks of steps.
+
+Arrays hold the trials on their last axis. The rows of a block are drawn once, then every point of the
+tile steps through them.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxiv.core.types import Row, Source, Tree
+from jaxiv.engine import noise
+from jaxiv.engine.lanes import over_lanes
+from jaxiv.engine.policy import Tiling
+
+
+class Case(NamedTuple):
+    """One grid point. `observe(algorithm, source, state, t, seed, trial)` measures one stream."""
+
+    source: Source
+    algorithm: Any
+    observe: Callable[..., Tree]
+
+
+class Streams(NamedTuple):
+    """The trials of one tile."""
+
+    seed: jax.Array
+    trials: jax.Array
+    tiling: Tiling
+
+    def map(self, function: Callable[..., Tree]) -> Callable[..., Tree]:
+        """A function of one stream, over the tile."""
+        if self.tiling.lanes > 1:
+            return over_lanes(function, self.tiling.lanes)
+
+        def alone(*args: Tree) -> Tree:  # its products stay dots, which suits large dimensions
+            return jax.tree.map(lambda a: a[..., None], function(*jax.tree.map(lambda a: a[..., 0], args)))
+
+        return alone
+
+    def start(self, case: Case) -> Tree:
+        state = initial_state(case)
+        return jax.tree.map(lambda a: jnp.broadcast_to(a[..., None], (*a.shape, self.tiling.lanes)), state)
+
+    def noise(self, source: Source, first: jax.Array) -> jax.Array:
+        """The randomness of the block after step `first`."""
+        if not source.normals:
+            return noise.keys(self.seed, self.trials, first, self.tiling.block)
+        fence = functools.partial(self.fence, first)
+        shape = (self.tiling.block, source.normals)
+        return fence(lambda: noise.normals(self.seed, self.trials, first, *shape, fence=fence).astype(float))
+
+    def rows(self, case: Case, randomness: jax.Array) -> Row:
+        draw = functools.partial(_read, case)
+        if case.source.normals:
+            return jax.vmap(self.map(draw))(randomness)
+        return jax.vmap(jax.vmap(draw, 0, -1))(randomness)
+
+    def steps(self, case: Case, state: Tree, rows: Row, first: Any, low: Any, high: Any, fixed: bool) -> Tree:
+        """Steps `low` + 1 to `high`, of the block after step `first`.
+
+        If `fixed`, the loop runs over the whole block and masks the rest. Reverse-mode differentiation
+        needs that, and a GPU then never waits for a loop's condition.
+        """
+
+        def step(done: jax.Array, state: Tree, row: Row) -> Tree:
+            t = (done + 1).astype(float)
+            return self.map(lambda state, row: case.algorithm.step(state, row, t))(state, row)
+
+        def masked(state: Tree, each: tuple[jax.Array, Row]) -> tuple[Tree, None]:
+            done, row = each
+            new, active = step(done, state, row), (low <= done) & (done < high)
+            return jax.tree.map(lambda a, b: jnp.where(active, a, b), new, state), None
+
+        def indexed(done: jax.Array, state: Tree) -> Tree:
+            index = (done - first).astype(jnp.uint32)  # unsigned, so that no code wraps a negative index
+            return step(done, state, jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, index, 0, False), rows))
+
+        if fixed:
+            return lax.scan(masked, state, (first + jnp.arange(self.tiling.block, dtype=jnp.int32), rows))[0]
+        return lax.fori_loop(low, high, indexed, state)
+
+    def observe(self, case: Case, state: Tree, t: jax.Array) -> Tree:
+        def one(state: Tree, trial: jax.Array) -> Tree:
+            return case.observe(case.algorithm, case.source, state, t.astype(float), self.seed, trial)
+
+        return self.map(one)(state, self.trials)
+
+    def fence(self, step: jax.Array, compute: Callable[[], Tree]) -> Tree:
+        """`compute()`, written to memory once. Otherwise XLA repeats it inside each of its readers.
+
+        The CPU compiler drops `optimization_barrier` before it fuses, but cannot fuse across a branch.
+        """
+        if self.tiling.wide:
+            return compute()
+        return _when(step >= 0, compute)
+
+
+def initial_state(case: Case) -> Tree:
+    """One stream's start."""
+    row = jax.eval_shape(lambda source: source.sample(jax.random.key(0)), case.source)
+    return strongly_typed(case.algorithm.init(row.x.size, row.z.size))
+
+
+def strongly_typed(state: Tree) -> Tree:
+    """As the carry of a loop must be."""
+    return jax.tree.map(lambda a: jnp.asarray(a, jnp.result_type(a)), state)
+
+
+def over_rows(algorithm: Any, state: Tree, rows: Row, done: jax.Array, count: jax.Array | None = None) -> Tree:
+    """One stream that has seen `done` rows, after these: all of them, or the first `count`."""
+
+    def step(i: jax.Array, state: Tree) -> Tree:
+        return algorithm.step(state, jax.tree.map(lambda a: a[i], rows), done + jnp.asarray(i + 1, float))
+
+    with jax.default_matmul_precision("highest"):
+        return lax.fori_loop(0, len(rows.y) if count is None else count, step, state)
+
+
+def draw_rows(source: Source, seed: Any, trial: Any, count: int, domain: int = 0) -> Row:
+    """The first `count` rows of one trial, stacked on a leading axis."""
+    if source.normals:
+        randomness = noise.normals(seed, trial, 0, count + count % 2, source.normals, domain).astype(float)
+    else:
+        randomness = noise.keys(seed, trial, 0, count, domain)
+    return jax.tree.map(lambda a: a[:count], jax.vmap(source.draw)(randomness))
+
+
+def advance(
+    streams: Streams, shared: Case, varied: Case, state: Tree, start: jax.Array, stops: jax.Array, end: jax.Array
+) -> tuple[Tree, Tree]:
+    """Run a tile from step `start` to `end`, and observe it after each of `stops` up to there.
+
+    Args:
+        shared, varied: One case, split: each leaf is None in one of them. Those of `varied` have a
+            leading axis of grid points.
+        state: Leaves of shape (points, ..., lanes). Ignored if `start` is 0.
+        stops: Increasing steps after `start`. The last one is at least `end`.
+
+    Returns:
+        The state, and the observations with leaves of shape (stops, points, ..., lanes).
+    """
+    tiling = streams.tiling
+    rows_differ = bool(jax.tree.leaves(varied.source))
+
+    def each_point(function: Callable[..., Tree], state: Tree) -> Tree:
+        def one(own: Case, state: Tree) -> Tree:
+            return function(join(shared, own), state)
+
+        if tiling.wide:
+            return jax.vmap(one, axis_size=tiling.points)(varied, state)
+        if tiling.points == 1:
+            return jax.tree.map(lambda a: a[None], one(*jax.tree.map(lambda a: a[0], (varied, state))))
+        # In turn, so that the state being stepped stays in the L1 cache.
+        return lax.map(lambda pair: one(*pair), (varied, state))
+
+    def observe(state: Tree, t: jax.Array) -> Tree:
+        return each_point(lambda case, state: streams.observe(case, state, t), state)
+
+    def run_block(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        first = carry[0] - carry[0] % tiling.block
+        last = jnp.minimum(first + tiling.block, end)
+        randomness = streams.noise(shared.source, first)
+        case = join(shared, jax.tree.map(lambda a: a[0], varied))
+        common = None if rows_differ else streams.rows(case, randomness)
+
+        def run_to_stop(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+            low, k, state, records = carry
+            high = jnp.minimum(stops[k], last)
+
+            def run(case: Case, state: Tree) -> Tree:
+                rows = streams.rows(case, randomness) if common is None else common
+                return streams.steps(case, state, rows, first, low, high, fixed=tiling.wide)
+
+            state = each_point(run, state)
+            reached = high == stops[k]
+
+            # A loop of one turn or none: a branch would copy the records.
+            def record(_: Any, records: Tree) -> Tree:
+                return jax.tree.map(lambda all_, new: all_.at[k].set(new), records, observe(state, high))
+
+            return high, k + reached, state, lax.fori_loop(0, reached.astype(jnp.int32), record, records)
+
+        return lax.while_loop(lambda carry: carry[0] < last, run_to_stop, carry)
+
+    with jax.default_matmul_precision("highest"):  # TF32 would put a floor under the error
+        fresh = each_point(lambda case, _: streams.start(case), None)
+        state = jax.tree.map(lambda new, old: jnp.where(start == 0, new, old), fresh, state)
+        shapes = jax.eval_shape(observe, state, end)
+        records = jax.tree.map(lambda a: jnp.zeros((len(stops), *a.shape), a.dtype), shapes)
+        return lax.while_loop(lambda carry: carry[0] < end, run_block, (start, jnp.int32(0), state, records))[2:]
+
+
+def join(shared: Tree, varied: Tree) -> Tree:
+    """Two pytrees with None in complementary places, as one."""
+    return jax.tree.map(lambda a, b: b if a is None else a, shared, varied, is_leaf=lambda leaf: leaf is None)
+
+
+def _read(case: Case, randomness: jax.Array) -> Row:
+    row = case.source.draw(randomness)
+    return Row(*(getattr(row, name) if name in case.algorithm.reads else None for name in Row._fields))
+
+
+def _when(condition: jax.Array, compute: Callable[[], Tree]) -> Tree:
+    """`compute()` if the condition holds, else zeros."""
+    compute = jax.jit(compute)  # traced once for both branches
+    return lax.cond(condition, compute, lambda: jax.tree.map(jnp.zeros_like, compute.eval_shape()))

@@ -1,0 +1,89 @@
+"""Nonlinear models g(theta, x) for TOSG and SGD. Any differentiable function serves; these ship."""
+
+from collections.abc import Callable
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+
+from jaxiv.core import checks
+from jaxiv.core.checks import POSITIVE
+from jaxiv.core.errors import InputError
+from jaxiv.core.spec import Spec, field, number, option, size
+from jaxiv.core.types import Tree
+
+ACTIVATIONS = {"tanh": jnp.tanh, "relu": jax.nn.relu, "softplus": jax.nn.softplus}
+
+
+class Model(Spec):
+    """A function g(theta, x) for one row that also knows its own start."""
+
+    def init(self, d_x: int) -> Tree:
+        raise NotImplementedError
+
+    def __call__(self, theta: Tree, x: jax.Array) -> jax.Array:
+        raise NotImplementedError
+
+
+class FeatureBasis(Model):
+    """`theta . features(x)`, starting from zero.
+
+    The built-in bases are a constant and `count` functions of each coordinate of x: Gaussian bumps spread
+    evenly over [-span, span] ("rbf"), or the powers of x / span ("polynomial"). A function of x that
+    returns a vector serves too.
+    """
+
+    kind: ClassVar[str] = "basis"
+    basis: str | Callable[[jax.Array], jax.Array] = option(
+        "rbf", among=("rbf", "polynomial"), or_function=True
+    )
+    count: int = size(7, low=2)
+    span: float = number(4.0, POSITIVE)
+
+    def features(self, x: jax.Array) -> jax.Array:
+        if callable(self.basis):
+            return self.basis(x)
+        scaled = x / self.span
+        if self.basis == "rbf":
+            distance = (scaled[:, None] - jnp.linspace(-1, 1, self.count)) * (self.count - 1) / 2
+            terms = jnp.exp(-(distance**2) / 2)
+        else:
+            terms = jnp.stack([scaled**k for k in range(1, self.count + 1)], axis=1)
+        return jnp.concatenate([jnp.ones(1), terms.ravel()])
+
+    def init(self, d_x: int) -> jax.Array:
+        return jnp.zeros_like(self.features(jnp.zeros(d_x)))
+
+    def __call__(self, theta: jax.Array, x: jax.Array) -> jax.Array:
+        return theta @ self.features(x)
+
+
+def _widths(name: str, value: object) -> tuple[int, ...]:
+    widths = tuple(value) if isinstance(value, tuple | list) else (value,)
+    if not widths:
+        raise InputError(f"{name} must name at least one layer")
+    return tuple(checks.count(name, width) for width in widths)
+
+
+class MLP(Model):
+    """A small network. Every trial starts from the weights that `seed` gives; the output starts at zero."""
+
+    hidden: tuple[int, ...] = field((16,), _widths, static=True)
+    activation: str = option("tanh", among=tuple(ACTIVATIONS))
+    seed: int = size(0, low=0)
+
+    def init(self, d_x: int) -> Tree:
+        def normal(index: int, *shape: int) -> jax.Array:  # float32, so both precisions start alike
+            key = jax.random.fold_in(jax.random.key(self.seed), index)
+            return jax.random.normal(key, shape, jnp.float32).astype(float)
+
+        layers = [
+            {"weight": normal(2 * i, before, after) / before**0.5, "bias": normal(2 * i + 1, after)}
+            for i, (before, after) in enumerate(zip((d_x, *self.hidden), self.hidden, strict=False))
+        ]
+        return [*layers, {"weight": jnp.zeros(self.hidden[-1]), "bias": jnp.zeros(())}]
+
+    def __call__(self, theta: Tree, x: jax.Array) -> jax.Array:
+        for layer in theta[:-1]:
+            x = ACTIVATIONS[self.activation](x @ layer["weight"] + layer["bias"])
+        return x @ theta[-1]["weight"] + theta[-1]["bias"]

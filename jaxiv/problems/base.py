@@ -1,0 +1,96 @@
+"""The protocol that every problem follows."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+
+from jaxiv.core import checks
+from jaxiv.core.errors import InputError
+from jaxiv.core.spec import Spec
+from jaxiv.core.types import ArrayLike, Estimate, Moments, Row, Source, Tree, as_row
+
+MOMENT_DRAWS = 2**16
+
+
+class Problem(Spec):
+    """A stream of independent rows, and the truth behind it.
+
+    A subclass gives `theta_star` (and `gamma_star` if E[X | Z] is linear), and one of:
+
+    - `sample(key)`, which returns one `Row`;
+    - `noise_size()` and `transform(normals)`, which maps that many standard normals to a `Row`. This is
+      several times faster.
+    """
+
+    def noise_size(self) -> int:
+        return 0
+
+    def transform(self, normals: jax.Array) -> Row:
+        raise NotImplementedError
+
+    def sample(self, key: jax.Array) -> Row:
+        """One row."""
+        source = self.source()
+        if not source.normals:
+            raise InputError(f"{type(self).__name__} must define sample(key), or transform and noise_size")
+        return source.sample(key)
+
+    def source(self, reads: tuple[str, ...] = Row._fields) -> Source:
+        """What the engine draws from. Work that all rows share is done here, once.
+
+        Fields that are not in `reads` may be wrong, if that saves normals.
+        """
+        return Source(Partial(_transform if self.noise_size() else _sample, self), self.noise_size())
+
+    def truth(self) -> Estimate:
+        """theta* and gamma*, each None if there is none."""
+        values = (getattr(self, name, None) for name in ("theta_star", "gamma_star"))
+        return Estimate(*(None if v is None else checks.namespace(v).asarray(v, float) for v in values))
+
+    def curve(self) -> Callable[[jax.Array], jax.Array] | None:
+        """The causal function of x, as a `jax.tree_util.Partial`, if it is not x.theta*."""
+        return None
+
+    def mean_x(self, z: jax.Array) -> jax.Array | None:
+        """E[X | Z = z], if it is known."""
+        gamma = self.truth().gamma
+        return None if gamma is None else z @ gamma
+
+    def limit(self) -> ArrayLike:
+        """Where TOSG converges, if the problem's parameters can move that away from theta*."""
+        return None
+
+    def moments(self) -> Moments:
+        """Population moments. Unless a subclass knows them, they are estimated from 65,536 fixed draws."""
+        rows, theta = monte_carlo(Partial(Source.sample, self.source())), self.truth().theta
+        return Moments.of(rows, np.zeros(rows.x.shape[1]) if theta is None else theta)
+
+
+def monte_carlo(draw: Partial) -> Tree:
+    """Many draws of `draw(key)`, the same at every call: float64 NumPy arrays unless traced."""
+    if checks.traced(draw):
+        return _draws(draw)
+    # One precision, so that a default step does not depend on the precision of the run.
+    with jax.enable_x64(False), jax.ensure_compile_time_eval():
+        return jax.tree.map(lambda a: np.asarray(a, np.float64), _draws(draw))
+
+
+@jax.jit
+def _draws(draw: Partial) -> Tree:
+    return jax.vmap(draw)(jax.random.split(jax.random.key(0), MOMENT_DRAWS))
+
+
+def _floats(row: Any) -> Row:
+    return Row(*(None if value is None else jnp.asarray(value, float) for value in as_row(row)))
+
+
+def _sample(problem: Problem, key: jax.Array) -> Row:
+    return _floats(problem.sample(key))
+
+
+def _transform(problem: Problem, normals: jax.Array) -> Row:
+    return _floats(problem.transform(normals))

@@ -1,0 +1,154 @@
+"""Step sizes as functions of t. The first row is t = 1."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxiv.core import checks
+from jaxiv.core.checks import NON_NEGATIVE, POSITIVE, Range
+from jaxiv.core.errors import InputError
+from jaxiv.core.spec import Spec, field, number
+from jaxiv.core.types import ArrayLike, Setting, Tree
+
+
+class StepRule(Spec):
+    """Turns a gradient into a move: a schedule, or an optax transformation."""
+
+    def init(self, params: Tree) -> Tree:
+        """The memory that `descend` starts with."""
+        return None
+
+    def descend(self, params: Tree, gradient: Tree, memory: Tree, t: jax.Array) -> tuple[Tree, Tree]:
+        """The new parameters and the new memory."""
+        raise NotImplementedError
+
+    def resolve(self, setting: Setting, stage: str) -> "StepRule":
+        """This rule with whatever it leaves to the problem filled in. `stage` is "theta" or "gamma"."""
+        return self
+
+
+class Schedule(StepRule):
+    """A plain step: `params - schedule(t) * gradient`."""
+
+    def __call__(self, t: ArrayLike) -> ArrayLike:
+        raise NotImplementedError
+
+    def descend(self, params: Tree, gradient: Tree, memory: Tree, t: jax.Array) -> tuple[Tree, Tree]:
+        rate = self(t)
+        return jax.tree.map(lambda p, g: p - rate * g, params, gradient), memory
+
+
+class Constant(Schedule):
+    """The same step at every t. A float given as a step means this."""
+
+    value: float = number(within=NON_NEGATIVE, tune=POSITIVE, calmer=-1)
+
+    def __call__(self, t: ArrayLike) -> ArrayLike:
+        return self.value + 0.0 * t
+
+
+class PowerLaw(Schedule):
+    """`scale * (t + offset) ** -exponent`.
+
+    >>> PowerLaw(scale=2.0, exponent=0.5, offset=3.0)(1)
+    1.0
+    """
+
+    kind: ClassVar[str] = "power_law"
+    scale: float = number(1.0, NON_NEGATIVE, tune=POSITIVE, calmer=-1)
+    exponent: float = number(0.95, NON_NEGATIVE, tune=Range(0.0, 1.0), calmer=+1)
+    offset: float = number(0.0, NON_NEGATIVE, tune=POSITIVE, calmer=+1)
+
+    def __call__(self, t: ArrayLike) -> ArrayLike:
+        return self.scale * (t + self.offset) ** -self.exponent
+
+
+class FreeForm(Schedule):
+    """Piecewise linear in log t and log step, through `values` at `times`; the end pieces extend."""
+
+    kind: ClassVar[str] = "free_form"
+    times: ArrayLike = number(within=POSITIVE, ndim=1)
+    values: ArrayLike = number(within=POSITIVE, ndim=1, tune=POSITIVE, calmer=-1)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if len(self.times) < 2 or len(self.times) != len(self.values):
+            raise InputError(
+                f"FreeForm needs as many values as times, and at least 2; "
+                f"got {len(self.values)} values and {len(self.times)} times"
+            )
+        if not checks.traced(self.times) and (np.diff(self.times) <= 0).any():
+            raise InputError("FreeForm.times must increase")
+
+    @classmethod
+    def like(cls, schedule: Schedule, steps: int, knots: int = 8) -> Self:
+        """The free form that follows `schedule` at log-spaced knots from 1 to `steps`."""
+        times = np.geomspace(1, max(checks.count("steps", steps), 2), checks.count("knots", knots, 2))
+        return cls(times, np.array([schedule(t) for t in times]))
+
+    def __call__(self, t: ArrayLike) -> ArrayLike:
+        xp = checks.namespace((self, t))
+        knots, heights = xp.log(self.times), xp.log(self.values)
+        piece = np.arange(len(knots) - 1)
+        covered = xp.clip(
+            (xp.log(t)[..., None] - knots[:-1]) / xp.diff(knots),
+            np.where(piece == 0, -np.inf, 0),
+            np.where(piece == piece[-1], np.inf, 1),
+        )
+        return xp.exp(heights[0] + (covered * xp.diff(heights)).sum(-1))
+
+
+class Theorem1(Schedule):
+    """Theorem 1's constant step, log(T) / (mu T). T defaults to the run's steps, mu to the problem's."""
+
+    horizon: float | None = number(None, Range(2.0))
+    mu: float | None = number(None, POSITIVE, tune=POSITIVE, calmer=+1)
+
+    def resolve(self, setting: Setting, stage: str) -> Self:
+        horizon = setting.steps if self.horizon is None else self.horizon
+        return self.replace(horizon=horizon, mu=setting.moments.mu if self.mu is None else self.mu)
+
+    def __call__(self, t: ArrayLike) -> ArrayLike:
+        if self.horizon is None or self.mu is None:
+            raise InputError("Theorem1 needs horizon and mu to be called outside a run")
+        return checks.namespace(self).log(self.horizon) / (self.mu * self.horizon) + 0.0 * t
+
+
+class Theorem2(StepRule):
+    """Theorem 2's steps, `C * t ** (iota / 2 - 1)`, with C_alpha or C_beta as the stage requires.
+
+    `c_gamma * d_z ** kappa` is the diameter of the set that holds gamma. `vartheta` is the exponent of
+    d_z in the fourth-moment assumption, which is 4 for Gaussian instruments. The constants are so
+    small that the error barely moves; see docs/paper.md.
+    """
+
+    iota: float = number(0.1, Range(0.0, 1.0, open_low=True))
+    c_gamma: float = number(1.0, POSITIVE)
+    kappa: float = number(0.0, NON_NEGATIVE)
+    vartheta: float = number(4.0, NON_NEGATIVE)
+
+    def resolve(self, setting: Setting, stage: str) -> PowerLaw:
+        m = setting.moments
+        xp, d_z = checks.namespace((self, m)), len(m.zz)
+        if stage == "gamma":
+            scale = m.mu**2 * d_z ** (-1 - 2 * self.kappa) / 128
+        else:
+            top = xp.linalg.eigvalsh(m.zz)[-1]
+            scale = 0.5 * xp.minimum(
+                d_z ** (-4 * self.kappa - self.vartheta / 2) / (top * self.c_gamma**2),
+                (xp.linalg.norm(m.first_stage, 2) * top) ** -2,
+            )
+        return PowerLaw(scale, 1 - self.iota / 2)
+
+
+class OptaxSchedule(Schedule):
+    """Any function of optax's count, which starts at 0. A function given as a step means this."""
+
+    kind: ClassVar[str] = "optax_schedule"
+    function: Callable[[Any], Any] = field(static=True)
+
+    def __call__(self, t: ArrayLike) -> ArrayLike:
+        return jnp.asarray(self.function(jnp.asarray(t - 1).astype(int)), float)

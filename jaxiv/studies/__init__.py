@@ -1,0 +1,1 @@
+"""Simulations, sweeps and rate studies: the host side of the scan."""

@@ -1,0 +1,143 @@
+"""Assembles finished parts into the result's Dataset."""
+
+import json
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from jaxiv._version import __version__
+from jaxiv.engine import noise
+from jaxiv.studies.parts import Part
+from jaxiv.studies.plan import Job, Plan, Request
+from jaxiv.studies.results import FORMAT, FORMAT_VERSION
+from jaxiv.studies.tally import PER_COEFFICIENT, QUANTILES, Tally
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+MEANINGS = {
+    "mse": "mean squared error",
+    "mse_se": "standard error of mse",
+    "mse_survivors": "mean squared error of the trials that have not diverged",
+    "sq_error": "squared error of each trial",
+    "sq_error_std": "standard deviation of the squared error",
+    "sq_error_median": "median squared error",
+    "sq_error_quantile": "quantiles of the squared error",
+    "diverged": "diverged trials",
+    "theta": "final estimate",
+    "first_stage_error": "first-stage squared error",
+    "limit_error": "squared distance to the limit of TOSG",
+    "test_mse": "test MSE",
+    "test_mse_floor": "test MSE of the true parameters",
+    "efficiency_bound": "asymptotic mean squared error of 2SLS",
+    "function_error": "mean squared error of the fitted function",
+    "grad_norm_sq": "squared gradient norm",
+    "coverage": "coverage",
+    "width": "interval width",
+}
+RESERVED = frozenset(MEANINGS) | {"step", "trial", "coef", "q", "algorithm", "point"}
+
+
+class Collector:
+    """Holds each variable with one leading axis of algorithms by grid points."""
+
+    def __init__(self, request: Request, plan: Plan) -> None:
+        self._request, self._plan = request, plan
+        self._sizes = {
+            "step": len(request.checkpoints),
+            "trial": request.trials,
+            "coef": max(job.shapes.coefficients for job in plan.jobs),
+            "q": len(QUANTILES),
+        }
+        self._variables: dict[str, tuple[tuple[str, ...], np.ndarray]] = {}
+
+    def add(self, job: Job, points: slice, parts: Iterable[Part]) -> None:
+        """Take the finished parts of some grid points, in the order of their trials."""
+        where, total, kept = job.positions[points], None, []
+        for part in parts:
+            assert part.tally is not None
+            tally = part.tally.at(self._request.checkpoints)
+            total = tally if total is None else total.merge(tally)
+            if self._request.keep_trials:
+                kept.append(tally.arrays | {"theta": part.theta})
+        assert total is not None
+        each = {
+            name: np.concatenate([arrays[name] for arrays in kept], axis=-1)
+            for name in (kept[0] if kept else ())
+            if name == "theta" or name.startswith("each.")
+        }
+        for name, dims, values in _statistics(total, each):
+            self._put(name, ("step", *dims), where, values.swapaxes(0, 1))
+        if kept:
+            self._put("theta", ("trial", "coef"), where, each["theta"].swapaxes(1, 2))
+        if job.references:
+            bound = job.references["efficiency_bound"][points, None] / self._request.checkpoints
+            self._put("test_mse_floor", (), where, job.references["test_mse_floor"][points])
+            self._put("efficiency_bound", ("step",), where, bound)
+
+    def dataset(self) -> "xr.Dataset":
+        import xarray as xr
+
+        request = self._request
+        outer = ({"algorithm": len(request.algorithms)} if request.labelled else {}) | request.grid.sizes
+        variables = {
+            name: (
+                (*outer, *dims),
+                values.reshape((*outer.values(), *values.shape[1:])),
+                {"long_name": MEANINGS[name]} if name in MEANINGS else {},
+            )
+            for name, (dims, values) in self._variables.items()
+        }
+        coordinates: dict[str, Any] = {"step": request.checkpoints, "q": list(QUANTILES)}
+        for dim in {dim for dims, _ in self._variables.values() for dim in dims} & {"trial", "coef"}:
+            coordinates[dim] = np.arange(self._sizes[dim])
+        if request.labelled:
+            coordinates["algorithm"] = list(request.algorithms)
+        attributes = {
+            "format": FORMAT,
+            "format_version": FORMAT_VERSION,
+            "stream_version": noise.VERSION,
+            "jaxiv_version": __version__,
+            "jax_version": jax.__version__,
+            "numpy_version": np.__version__,
+            "backend": jax.default_backend(),
+            **{key: self._plan.config[key] for key in ("steps", "trials", "seed", "dtype")},
+            "config": json.dumps(self._plan.config),
+        }
+        return xr.Dataset(variables, coordinates | request.grid.coordinates(), attributes)
+
+    def _put(self, name: str, dims: tuple[str, ...], where: np.ndarray, values: np.ndarray) -> None:
+        if name not in self._variables:
+            shape = (self._request.points, *(self._sizes[dim] for dim in dims))
+            # NaN stays where an algorithm has no such metric, or fewer coefficients.
+            self._variables[name] = dims, np.full(shape, np.nan if values.dtype.kind == "f" else 0, values.dtype)
+        self._variables[name][1][(where, *map(slice, values.shape[1:]))] = values
+
+
+def _statistics(tally: Tally, each: dict[str, np.ndarray]) -> Iterable[tuple[str, tuple[str, ...], np.ndarray]]:
+    """Each variable: its name, its dimensions after (step, point), and its values."""
+    n, alive = tally.trials, tally.arrays["alive"]
+    for name in sorted(tally.names, key=lambda name: name != "sq_error"):
+        mean, m2 = tally.arrays[f"mean.{name}"], tally.arrays[f"m2.{name}"]
+        dims, living = (("coef",), alive[..., None]) if name in PER_COEFFICIENT else ((), alive)
+        if name == "coverage":  # a diverged trial covers nothing
+            whole = mean * living / n
+            std = np.sqrt(whole * (1 - whole))
+        else:  # a mean that a diverged trial belongs to is not finite
+            lost = np.inf if name in MEANINGS else np.nan
+            whole = np.where(living < n, lost, mean)
+            std = np.where(living < n, lost, np.sqrt(m2 / (n - 1)) if n > 1 else np.nan)
+        shown = "mse" if name == "sq_error" else name
+        yield shown, dims, whole
+        yield f"{shown}_se", dims, std / np.sqrt(n)
+        if f"each.{name}" in each:
+            yield name if name == "sq_error" else f"{name}_trials", ("trial",), each[f"each.{name}"]
+        if name == "sq_error":
+            quantiles = tally.quantiles(each.get("each.sq_error"))
+            yield "sq_error_std", (), std
+            yield "sq_error_median", (), quantiles[..., QUANTILES.index(0.5)]
+            yield "sq_error_quantile", ("q",), quantiles
+            yield "diverged", (), n - alive
+            yield "mse_survivors", (), np.where(alive > 0, mean, np.nan)

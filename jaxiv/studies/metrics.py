@@ -1,0 +1,125 @@
+"""What is measured on one stream at a checkpoint."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+
+from jaxiv.algorithms import Algorithm
+from jaxiv.core import checks
+from jaxiv.core.errors import InputError
+from jaxiv.core.spec import Spec, field
+from jaxiv.core.types import ArrayLike, Estimate, Row, Source, Tree
+from jaxiv.engine import noise
+from jaxiv.engine.scan import draw_rows
+from jaxiv.problems import Problem
+
+Metric = Callable[[Estimate, Problem], jax.Array]
+HELD_OUT_ROWS = 400
+TEST_TRIAL = np.uint32(2**32 - 1)
+# The same in both precisions, so that they count the same trials.
+BLOWN_UP = float(np.finfo(np.float32).max)
+
+
+class TestSet(NamedTuple):
+    """Held-out rows, reduced: the MSE of coefficients w is `least + (w - best)' gram (w - best)`."""
+
+    best: ArrayLike
+    gram: ArrayLike
+    least: ArrayLike
+
+    @classmethod
+    def of(cls, features: ArrayLike, y: ArrayLike) -> "TestSet":
+        gram = features.T @ features / len(y)
+        best = checks.namespace(features).linalg.pinv(gram, hermitian=True) @ (y @ features / len(y))
+        return cls(best, gram, ((y - features @ best) ** 2).mean())
+
+    def mse(self, w: ArrayLike) -> ArrayLike:
+        gap = w - self.best
+        return self.least + gap @ self.gram @ gap
+
+
+class Observer(Spec):
+    """Measures one stream against the truth. A field that is None turns its metric off."""
+
+    truth: Estimate
+    curve: Callable[[jax.Array], jax.Array] | None
+    limit: ArrayLike = None
+    test: TestSet | None = None
+    problem: Problem | None = None
+    metrics: tuple[tuple[str, Metric], ...] = field((), static=True)
+
+    def __call__(
+        self, algorithm: Algorithm, source: Source, state: Tree, t: jax.Array, seed: jax.Array, trial: jax.Array
+    ) -> dict[str, jax.Array]:
+        estimate = Estimate(*algorithm.estimate(state))
+        theta, gamma = estimate
+        seen = {"theta": ravel_pytree(theta)[0]}
+        half_width = algorithm.half_width(state, t)
+        if algorithm.regression() is None and self.truth.theta is not None:
+            seen["sq_error"] = ((theta - self.truth.theta) ** 2).sum()
+            if half_width is not None:
+                seen["coverage"] = (jnp.abs(theta - self.truth.theta) < half_width).astype(float)
+        else:
+            rows = draw_rows(source, seed, trial, HELD_OUT_ROWS, noise.HELD_OUT)
+            seen |= self._function_metrics(algorithm.regression() or jnp.vdot, theta, rows)
+        if half_width is not None:
+            seen["width"] = 2 * half_width
+        if gamma is not None and self.truth.gamma is not None:
+            seen["first_stage_error"] = ((gamma - self.truth.gamma) ** 2).sum(0).sum()
+        if self.limit is not None:
+            seen["limit_error"] = ((theta - self.limit) ** 2).sum()
+        if self.test is not None:
+            seen["test_mse"] = self.test.mse(theta if gamma is None else gamma @ theta)
+        for name, metric in self.metrics:
+            value = metric(estimate, self.problem)  # type: ignore[arg-type]
+            if not isinstance(value, jax.Array | float | int | np.number) or jnp.ndim(value):
+                got = f"shape {value.shape}" if hasattr(value, "shape") else type(value).__name__
+                raise InputError(f"{name} must be a scalar for each trial, got {got}")
+            seen[name] = jnp.asarray(value, float)
+        diverged = ~(seen["sq_error"] <= BLOWN_UP)
+        if gamma is not None:
+            diverged |= ~((gamma**2).sum(0).sum() <= BLOWN_UP)
+        return seen | {"diverged": diverged}
+
+    def _function_metrics(self, g: Callable[..., jax.Array], theta: Tree, rows: Row) -> dict[str, jax.Array]:
+        """On rows of the trial's own, so that the standard error across trials covers their noise."""
+        fitted = jax.vmap(g, (None, 0))(theta, rows.x)
+        actual = rows.x @ self.truth.theta if self.curve is None else jax.vmap(self.curve)(rows.x)
+        error = ((fitted - actual) ** 2).mean()
+        seen = {"sq_error": error, "function_error": error}
+        if rows.x2 is not None:
+            # Each row gives an unbiased gradient of F = E[(Y - E[g | Z])^2] / 2. Products of distinct
+            # rows are then unbiased for its squared norm; the square of their mean would not be.
+            slopes = jax.vmap(lambda x: ravel_pytree(jax.grad(g)(theta, x))[0])(rows.x2)
+            v, n = (fitted - rows.y)[:, None] * slopes, len(fitted)
+            seen["grad_norm_sq"] = ((v.sum(0) ** 2).sum() - (v**2).sum(0).sum()) / (n * (n - 1))
+        return seen
+
+
+def observer(
+    problem: Problem, algorithm: Algorithm, has_gamma: bool, seed: Any, metrics: tuple[tuple[str, Metric], ...]
+) -> tuple[Observer, ArrayLike]:
+    """The observer of this pair, and the floor of its test MSE (None if the model is not linear)."""
+    truth = problem.truth()
+    plain = Observer(truth, problem.curve(), problem=problem if metrics else None, metrics=metrics)
+    if algorithm.regression() is not None or truth.theta is None:
+        return plain, None
+    z, x, y, mean = _test_rows(problem, problem.source(), seed)
+    if not checks.traced(y):
+        z, x, y, mean = jax.tree.map(lambda a: np.asarray(a, np.float64), (z, x, y, mean))
+    if mean is None:
+        mean = z @ checks.namespace(z).linalg.lstsq(z, x)[0]
+    # Y is predicted from Z alone: by the algorithm's own first stage, or else by the true one.
+    test = TestSet.of(z if has_gamma else mean, y)
+    limit = problem.limit() if "x2" in algorithm.reads else None
+    return plain.replace(test=test, limit=limit), ((y - mean @ truth.theta) ** 2).mean()
+
+
+@jax.jit
+def _test_rows(problem: Problem, source: Source, seed: jax.Array) -> tuple[Any, ...]:
+    z, x, y, _ = draw_rows(source, seed, jnp.asarray(TEST_TRIAL), HELD_OUT_ROWS, noise.HELD_OUT)
+    return z, x, y, jax.vmap(problem.mean_x)(z)

@@ -1,0 +1,208 @@
+"""From a request to jobs: every check happens here, before the scan compiles."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import psutil
+
+from jaxiv import theory
+from jaxiv.algorithms import Algorithm
+from jaxiv.core import checks, paths
+from jaxiv.core.errors import InputError
+from jaxiv.core.types import Setting
+from jaxiv.engine import noise
+from jaxiv.engine.devices import at_precision
+from jaxiv.engine.scan import Case
+from jaxiv.problems import Problem
+from jaxiv.studies import probe
+from jaxiv.studies.describe import describe
+from jaxiv.studies.grid import Grid, Routes, check_keys, numeric_fields, problem_changes
+from jaxiv.studies.metrics import Metric, observer
+
+PER_DECADE = 10
+
+
+@dataclasses.dataclass(frozen=True)
+class Request:
+    """The checked arguments of `simulate` or `sweep`."""
+
+    problem: Problem
+    algorithms: dict[str, Algorithm]
+    labelled: bool  # whether the result has an `algorithm` dimension
+    grid: Grid
+    steps: int
+    trials: int
+    seed: int
+    checkpoints: np.ndarray
+    metrics: tuple[tuple[str, Metric], ...]
+    keep_trials: bool
+    dtype: np.dtype
+
+    @property
+    def points(self) -> int:
+        return len(self.algorithms) * self.grid.size
+
+
+@dataclasses.dataclass
+class Job:
+    """The grid points of one algorithm that have the same shapes, and so share one compilation."""
+
+    positions: np.ndarray  # in the result's flat axis of algorithms by grid points
+    structure: Any
+    varies: tuple[bool, ...]
+    shared: list[np.ndarray]
+    varied: list[np.ndarray]
+    shapes: probe.Shapes
+    references: dict[str, np.ndarray]  # theory for each point
+
+
+class Plan(NamedTuple):
+    jobs: list[Job]
+    config: dict[str, Any]
+    follows_horizon: bool  # whether some step size depends on `steps`
+
+
+class _Point(NamedTuple):
+    problem: Problem
+    setting: Setting
+    algorithm: Algorithm
+
+
+def checkpoints_for(steps: int, checkpoints: Any) -> np.ndarray:
+    """The steps to measure at. The default ones do not move when a run is extended."""
+    if checkpoints is None:
+        stops = np.round(10 ** (np.arange(PER_DECADE * 10) / PER_DECADE))
+    elif not np.iterable(checkpoints):
+        stops = np.round(np.geomspace(steps, 1, min(checks.count("checkpoints", checkpoints), 100 * steps)))
+    else:
+        stops = np.array([checks.count("each checkpoint", stop, high=steps) for stop in checkpoints])
+    return np.union1d(stops[stops < steps], [steps]).astype(np.int64)
+
+
+def label(algorithms: Any) -> dict[str, Algorithm]:
+    """Names for one algorithm, a list of them, or a mapping that has its own."""
+    if isinstance(algorithms, Mapping):
+        named = {str(name): algorithm for name, algorithm in algorithms.items()}
+    else:
+        several = algorithms if isinstance(algorithms, list | tuple) else [algorithms]
+        named = dict(zip(distinct([default_name(a) for a in several]), several, strict=True))
+    if not named:
+        raise InputError("there is no algorithm to run")
+    return named
+
+
+def default_name(algorithm: Any) -> str:
+    inner = getattr(algorithm, "algorithm", None)
+    name = {"TwoSLS": "2SLS"}.get(type(algorithm).__name__, type(algorithm).__name__)
+    if isinstance(inner, Algorithm):
+        return f"{name} {default_name(inner)}"
+    return f"{name} (printed)" if getattr(algorithm, "gain", None) == "printed" else name
+
+
+def distinct(names: Sequence[str]) -> list[str]:
+    """Repeated names get a number."""
+    out: list[str] = []
+    for name in names:
+        candidates = (name if i == 1 else f"{name} {i}" for i in range(1, len(names) + 2))
+        out.append(next(c for c in candidates if c not in out))
+    return out
+
+
+def plan(request: Request) -> Plan:
+    """Call it at the request's precision."""
+    first, keys = next(iter(request.grid)), list(request.grid.values)
+    for algorithm in request.algorithms.values():
+        probe.check_types(request.problem, algorithm)
+    _check_memory(request, 1, 2)
+    # An unknown field is reported below, once the algorithms' fields are known too.
+    fields = numeric_fields(request.problem)
+    base = paths.assign(request.problem, {k: v for k, v in problem_changes(first).items() if k in fields})
+    resolved = {k: probe.resolve(base, a, request.steps) for k, a in request.algorithms.items()}
+    routes = [Routes.of(keys, request.algorithms[k], a) for k, a in resolved.items()]
+    check_keys(keys, request.problem, routes)
+    shapes = [probe.shapes(base, a, request.metrics) for a in resolved.values()]
+    _check_memory(request, max(s.coefficients for s in shapes), max(len(s.observed) for s in shapes) + 1)
+
+    problems: dict[str, tuple[Problem, Setting]] = {}
+    groups: dict[Any, dict[int, _Point]] = {}
+    for index, (algorithm, route) in enumerate(zip(request.algorithms.values(), routes, strict=True)):
+        for offset, values in enumerate(request.grid):
+            changes = problem_changes(values)
+            key = repr({k: np.asarray(v).tolist() for k, v in changes.items()})
+            if key not in problems:
+                problem = paths.assign(request.problem, changes)
+                problems[key] = problem, Setting(problem.moments, request.steps)
+            problem, setting = problems[key]
+            changed = paths.assign(algorithm, {name: values[k] for k, name in route.early.items()})
+            changed = paths.assign(changed.resolve(setting), {name: values[k] for k, name in route.late.items()})
+            group = groups.setdefault((index, probe.signature((problem, changed))), {})
+            group[index * request.grid.size + offset] = _Point(problem, setting, changed)
+    shapes = [_check(next(iter(group.values())), request) for group in groups.values()]
+    jobs = [_job(group, s, request) for group, s in zip(groups.values(), shapes, strict=True)]
+
+    setting = Setting(lambda: next(iter(problems.values()))[1].moments, request.steps + 1)
+    follows = any(a.resolve(setting) != resolved[k] for k, a in request.algorithms.items())
+    return Plan(jobs, _config(request, resolved), follows)
+
+
+def _check(point: _Point, request: Request) -> probe.Shapes:
+    probe.check_problem(point.problem, point.algorithm)
+    return probe.shapes(point.problem, point.algorithm, request.metrics)
+
+
+def _job(points: dict[int, _Point], shapes: probe.Shapes, request: Request) -> Job:
+    per_problem: dict[int, tuple[Any, ...]] = {}
+    rows, references = [], []
+    for problem, setting, algorithm in points.values():
+        if id(problem) not in per_problem:
+            observe, floor = observer(problem, algorithm, shapes.has_gamma, np.uint32(request.seed), request.metrics)
+            case = Case(problem.source(algorithm.reads), algorithm, observe)
+            known = {} if floor is None else {"test_mse_floor": floor, "efficiency_bound": theory.efficiency_bound(setting.moments, 1)}
+            per_problem[id(problem)] = jax.tree.leaves(case.source), jax.tree.leaves(observe), known
+        before, after, known = per_problem[id(problem)]
+        rows.append(before + jax.tree.leaves(algorithm) + after)
+        references.append(known)
+    shared, varied, varies = [], [], []
+    for column in zip(*rows, strict=True):
+        varies.append(any(leaf is not column[0] and not np.array_equal(leaf, column[0]) for leaf in column))
+        if varies[-1]:
+            varied.append(np.stack([at_precision(leaf, request.dtype) for leaf in column]))
+        else:
+            shared.append(at_precision(column[0], request.dtype))
+    stacked = {name: np.array([known[name] for known in references]) for name in references[0]}
+    return Job(np.array(list(points)), jax.tree.structure(case), tuple(varies), shared, varied, shapes, stacked)
+
+
+def _config(request: Request, resolved: dict[str, Algorithm]) -> dict[str, Any]:
+    return {
+        "steps": request.steps,
+        "trials": request.trials,
+        "seed": request.seed,
+        "dtype": request.dtype.name,
+        "keep_trials": request.keep_trials,
+        "checkpoints": request.checkpoints.tolist(),
+        "stream_version": noise.VERSION,
+        "problem": describe(request.problem),
+        "algorithms": [{"name": name, **describe(a)} for name, a in request.algorithms.items()],
+        "resolved": [describe(a) for a in resolved.values()],
+        "sweep": [{"field": k, "values": describe(v)} for k, v in request.grid.values.items()],
+        "full_grid": request.grid.full,
+        "metrics": describe(dict(request.metrics)),
+    }
+
+
+def _check_memory(request: Request, coefficients: int, metrics: int) -> None:
+    stops = len(request.checkpoints)
+    summary = request.points * (4096 + 8 * stops * (10 + 2 * metrics))
+    kept = request.points * request.trials * (stops * (metrics - 1) + coefficients) * request.dtype.itemsize
+    needed, available = summary + 2 * kept * request.keep_trials, psutil.virtual_memory().available
+    if needed > available:
+        remedy = "set keep_trials=False, or use" if request.keep_trials and summary < available else "use"
+        raise InputError(
+            f"the result is too large for memory: {request.points:,} points by {request.trials:,} trials by "
+            f"{stops:,} checkpoints need about {needed / 1e9:,.1f} GB, and {available / 1e9:,.1f} GB is free; "
+            f"{remedy} fewer points or checkpoints"
+        )

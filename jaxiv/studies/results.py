@@ -1,0 +1,85 @@
+"""Results on disk: netCDF to keep them whole, CSV to read them."""
+
+import contextlib
+import io
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from jaxiv.core import files
+from jaxiv.core.errors import StorageError
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+
+FORMAT = "jaxiv result"
+FORMAT_VERSION = 1
+NAME = "result.nc"
+
+
+def save(result: "xr.Dataset", path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+    """Write a result as netCDF-4, atomically."""
+    files.refuse_existing(Path(path), overwrite)
+    stamped = result.assign_attrs(format=FORMAT, format_version=FORMAT_VERSION)
+    buffer = io.BytesIO()  # HDF5 does not survive a full disk, so it never meets one
+    stamped.to_netcdf(buffer, engine="h5netcdf")  # type: ignore[call-overload]
+    files.write_atomically(Path(path), buffer.getbuffer())
+
+
+def load(path: str | os.PathLike[str]) -> "xr.Dataset":
+    """A saved result, from its file or from the folder of its run."""
+    with _opened(Path(path)) as result:
+        return result.load()
+
+
+def attributes(path: Path) -> dict[str, Any]:
+    with _opened(path) as result:
+        return dict(result.attrs)
+
+
+def summary(result: "xr.Dataset") -> "pd.DataFrame":
+    """One row for each algorithm, grid point and checkpoint; quantiles and coefficients get columns."""
+    columns = {}
+    for name, values in result.data_vars.items():
+        extra = [dim for dim in ("q", "coef") if dim in values.dims]
+        if "trial" in values.dims:
+            continue
+        if not extra:
+            columns[name] = values
+        for label in values[extra[0]].values if extra else ():
+            columns[f"{name}_{label}"] = values.sel({extra[0]: label}, drop=True)
+    table = result[[]].assign(columns)
+    return table.to_dataframe(result["mse"].dims).reset_index()
+
+
+def write_csv(table: "pd.DataFrame", path: Path) -> None:
+    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+
+    def as_text(value: Any) -> Any:
+        risky = isinstance(value, str) and (value.lstrip()[:1] in set("=+-@") or value[:1] in set("\t\r"))
+        return f"'{value}" if risky else value
+
+    text = {name: table[name].map(as_text) for name in table.select_dtypes(exclude="number")}
+    files.write_atomically(path, table.assign(**text).rename(columns=as_text).to_csv(index=False).encode())
+
+
+@contextlib.contextmanager
+def _opened(path: Path) -> Iterator["xr.Dataset"]:
+    import xarray as xr
+
+    file = path / NAME if path.is_dir() else path
+    if not file.exists():
+        unfinished = (path / "checkpoint").is_dir()
+        raise StorageError(f"{file} does not exist" + ("; the run there has not finished" if unfinished else ""))
+    try:
+        with xr.open_dataset(file, engine="h5netcdf") as result:
+            if result.attrs.get("format") != FORMAT:
+                raise StorageError(f"{file} is a netCDF file, but not a jaxiv result")
+            files.check_version(result.attrs.get("format_version"), FORMAT_VERSION, file)
+            yield result
+    except StorageError:
+        raise
+    except (OSError, ValueError, KeyError, RuntimeError) as error:
+        raise StorageError(f"{file} is truncated, damaged or not a netCDF-4 file") from error

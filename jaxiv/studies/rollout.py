@@ -1,0 +1,70 @@
+"""The pure function beneath `simulate`."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxiv.algorithms import Algorithm
+from jaxiv.core import checks
+from jaxiv.core.errors import InputError
+from jaxiv.engine import noise, reverse
+from jaxiv.engine.policy import Policy
+from jaxiv.engine.scan import Case
+from jaxiv.problems import Problem
+from jaxiv.studies import probe
+from jaxiv.studies.collect import RESERVED
+from jaxiv.studies.metrics import Metric, observer
+from jaxiv.studies.plan import checkpoints_for
+
+BLOCK = 16  # going back, each step of a block keeps its state
+
+
+def rollout(
+    problem: Problem,
+    algorithm: Algorithm,
+    steps: int,
+    trials: int | jax.Array,
+    seed: Any = 0,
+    *,
+    checkpoints: int | Sequence[int] | np.ndarray = (),
+    metrics: Mapping[str, Metric] | None = None,
+    policy: Policy | None = None,
+) -> dict[str, jax.Array]:
+    """The same streams as `simulate`, as a pure function for your own `jit`, `vmap` and `grad`.
+
+    The problem, the algorithm, the seed and an array of trial numbers may be traced; the rest is static.
+    It runs on one core, at JAX's current default precision. In reverse mode, memory grows as the square
+    root of the steps.
+
+    Args:
+        trials: How many, or an array of trial numbers.
+        checkpoints: As in `simulate`, but by default only the last step.
+
+    Returns:
+        Arrays of shape (checkpoint, trial): "sq_error", "diverged" and the other metrics; and "theta" of
+        shape (checkpoint, trial, coef). A diverged trial has an infinite "sq_error", and adds nothing to
+        any derivative.
+    """
+    stops = checkpoints_for(checks.count("steps", steps, high=noise.MAX_STEPS), checkpoints)
+    if np.ndim(trials) == 0:
+        trials = jnp.arange(checks.count("trials", trials, high=noise.MAX_TRIALS), dtype=jnp.uint32)
+    numbers = jnp.asarray(trials)
+    if numbers.ndim != 1 or not numbers.size or numbers.dtype.kind not in "iu":
+        raise InputError(f"trials must be a count or a vector of whole numbers, got shape {numbers.shape}")
+    seed = seed.astype(jnp.uint32) if checks.traced(seed) else np.uint32(checks.count("seed", seed, 0, noise.MAX_SEED))
+    named = probe.named_metrics(metrics, RESERVED)
+    algorithm = probe.resolve(problem, algorithm, int(stops[-1]))
+    shapes = probe.shapes(problem, algorithm, named)
+    observe, _ = observer(problem, algorithm, shapes.has_gamma, seed, named)
+    case = Case(problem.source(algorithm.reads), algorithm, observe)
+    case = jax.tree.map(lambda a: jnp.asarray(a, probe.kind_of(a)), case)
+    tiling = (policy or Policy(threads=1, devices=1, block=BLOCK)).tiling(shapes.state_bytes, shapes.row_bytes, len(numbers))
+    seen = _observations(case, seed, numbers.astype(jnp.uint32), tuple(stops.tolist()), tiling)
+    seen["sq_error"] = jnp.where(seen["diverged"], jnp.inf, seen["sq_error"])
+    return {name: jnp.moveaxis(values, -1, 1) for name, values in seen.items()}
+
+
+_observations = jax.jit(reverse.observations, static_argnums=(3, 4))

@@ -1,0 +1,101 @@
+"""One stream at a time: its rows, and an algorithm run over given rows."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxiv.algorithms import Algorithm
+from jaxiv.core import checks
+from jaxiv.core.errors import InputError, warn
+from jaxiv.core.types import ArrayLike, Estimate, Moments, Row, Setting, Tree
+from jaxiv.engine import noise
+from jaxiv.engine.devices import precision
+from jaxiv.engine.scan import draw_rows, over_rows, strongly_typed
+from jaxiv.problems import Problem
+from jaxiv.studies import probe
+
+
+def with_defaults(problem: Problem, algorithm: Algorithm, steps: int) -> Algorithm:
+    """The algorithm as `simulate` would run it, with every step that was left out filled in."""
+    return probe.resolve(problem, algorithm, checks.count("steps", steps))
+
+
+def draw(problem: Problem, steps: int, trial: int = 0, seed: int = 0, *, dtype: Any = "float64") -> Row:
+    """The rows that `simulate` gives to one trial, as NumPy arrays with a leading axis of steps."""
+    steps = checks.count("steps", steps, high=noise.MAX_STEPS)
+    seed, trial = checks.count("seed", seed, 0, noise.MAX_SEED), checks.count("trial", trial, 0, 2**32 - 1)
+    with precision(checks.precision(dtype)):
+        return jax.tree.map(np.asarray, _draw(problem.source(), np.uint32(seed), np.uint32(trial), steps))
+
+
+def replay(
+    algorithm: Algorithm,
+    z: ArrayLike = None,
+    x: ArrayLike = None,
+    y: ArrayLike = None,
+    x2: ArrayLike = None,
+    *,
+    dtype: Any = None,
+) -> Estimate:
+    """Run one stream over the given rows, and return its `.theta` and `.gamma`.
+
+    Steps that are left out get their defaults from the moments of these rows.
+
+    >>> import jaxiv
+    >>> replay(jaxiv.TwoSLS(), z=[1.0, 2.0], x=[2.0, 4.0], y=[6.0, 12.0]).theta
+    array([3.])
+
+    Args:
+        z, x, x2: Shape (rows, d), or (rows,) for one column. Give those that the algorithm reads.
+        y: Shape (rows,).
+        dtype: By default float32 if all the data are, else float64. Under a trace, JAX's own setting.
+    """
+    if not isinstance(algorithm, Algorithm):
+        raise InputError(f"the algorithm must be an instance such as jaxiv.OTSG(), got {algorithm!r}")
+    given = Row(z, x, y, x2)
+    rows = _checked(given, algorithm)
+    algorithm = algorithm.resolve(Setting(lambda: Moments.of(rows, np.zeros(rows.x.shape[1])), len(rows.y)))
+    if checks.traced((algorithm, rows)):
+        return _replay(algorithm, rows)
+    if dtype is None:
+        single = all(getattr(a, "dtype", None) == np.float32 for a in given if a is not None)
+        dtype = "float32" if single else "float64"
+    with precision(checks.precision(dtype)):
+        estimate = jax.tree.map(np.asarray, _replay(algorithm, rows))
+    if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(estimate)):
+        warn("the stream diverged: its estimate is not finite")
+    return estimate
+
+
+def _checked(given: Row, algorithm: Algorithm) -> Row:
+    columns = {}
+    for name, value in given._asdict().items():
+        if value is None and (name in algorithm.reads or name in "xy"):
+            what = "a second sample x2" if name == "x2" else name
+            raise InputError(f"{type(algorithm).__name__} needs {what}, and none was given")
+        if value is not None:
+            array = checks.real(name, value, ndim=1 if name == "y" else None)
+            if np.ndim(array) not in (1, 2):
+                raise InputError(f"{name} must have shape (rows, columns), got {np.shape(array)}")
+            columns[name] = array[:, None] if name != "y" and array.ndim == 1 else array
+    if len({len(a) for a in columns.values()}) > 1 or not columns["x"].size:
+        counts = ", ".join(f"{name} has {len(a)}" for name, a in columns.items())
+        raise InputError(f"the data need the same number of rows, at least one: {counts}")
+    if "x2" in columns:
+        checks.shaped("x2", columns["x2"], columns["x"].shape)
+    rows = Row(**{"z": columns["x"], **columns})
+    checks.identified(rows.x.shape[1], rows.z.shape[1])
+    return rows
+
+
+@jax.jit
+def _replay(algorithm: Algorithm, rows: Row) -> Estimate:
+    rows = jax.tree.map(lambda a: a.astype(float), rows)
+    state: Tree = strongly_typed(algorithm.init(rows.x.shape[1], rows.z.shape[1]))
+    probe.check_step(algorithm, state, jax.tree.map(lambda a: a[0], rows))
+    return Estimate(*algorithm.estimate(over_rows(algorithm, state, rows, jnp.zeros(()))))
+
+
+_draw = jax.jit(draw_rows, static_argnums=3)

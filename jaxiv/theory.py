@@ -1,0 +1,147 @@
+"""Closed forms to set beside a simulation.
+
+Each takes a problem. With concrete numbers the results are float64 NumPy values; under `jit` or `grad`
+they are traced. For a user's own problem, or a function `phi`, the moments are Monte Carlo estimates.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+
+from jaxiv.core import checks
+from jaxiv.core.errors import InputError
+from jaxiv.core.types import ArrayLike, Moments, Row, Setting
+from jaxiv.optimizers import as_step
+from jaxiv.problems import ConfoundedIV, Problem
+from jaxiv.problems.base import monte_carlo
+from jaxiv.schedules import Schedule
+
+
+def moments(problem: Problem) -> Moments:
+    """The population's second moments; see `Moments` for their names."""
+    return problem.moments()
+
+
+def mu(problem: Problem) -> ArrayLike:
+    """The smallest eigenvalue of H = E[E[X|Z] E[X|Z]']."""
+    return problem.moments().mu
+
+
+def tosg_limit(problem: Problem) -> ArrayLike:
+    """Where TOSG converges: theta* + H^-1 E[E[X|Z] u], with u the structural error."""
+    m = problem.moments()
+    return _theta_star(problem) + checks.namespace(m).linalg.solve(m.h, m.hu)
+
+
+def sgd_limit(problem: Problem) -> ArrayLike:
+    """Where plain SGD converges: theta* + E[X X']^-1 E[X u]."""
+    m = problem.moments()
+    return _theta_star(problem) + checks.namespace(m).linalg.solve(m.xx, m.xu)
+
+
+def twosls_covariance(problem: Problem | Moments) -> ArrayLike:
+    """T times the covariance of 2SLS on T rows, as T grows. Infinite if 2SLS is not identified."""
+    m = problem if isinstance(problem, Moments) else problem.moments()
+    xp = checks.namespace(m)
+    if not checks.traced(m) and np.linalg.eigvalsh(m.fitted)[0] <= 1e-12 * m.xx.trace():
+        return np.full(m.xx.shape, np.inf)
+    weights = xp.linalg.solve(m.fitted, m.first_stage.T)
+    return weights @ m.zzuu @ weights.T
+
+
+def efficiency_bound(problem: Problem | Moments, steps: ArrayLike) -> ArrayLike:
+    """The asymptotic E|theta - theta*|^2 of 2SLS after `steps` rows.
+
+    It is the efficient variance for one sample with homoskedastic errors and a linear first stage.
+    """
+    return twosls_covariance(problem).trace() / checks.real("steps", steps, checks.POSITIVE, None)
+
+
+class Theorem1Bound(NamedTuple):
+    """Theorem 1 at each horizon. The bound is claimed only where `holds`."""
+
+    bound: ArrayLike
+    step: ArrayLike  # log(T) / (mu T)
+    largest_step: float  # mu / (mu^2 + 3 sigma_1^2)
+    holds: ArrayLike
+    mu: float
+    sigma1_sq: float  # estimated
+    sigma2_sq: float  # estimated
+
+
+def theorem1_bound(problem: Problem, horizons: ArrayLike, theta0: ArrayLike = 0.0) -> Theorem1Bound:
+    """Theorem 1's bound on E|theta_T - theta*|^2, and its condition on the step.
+
+    sigma_1^2 and sigma_2^2 are estimated from 65,536 draws, as the smallest constants that the paper's
+    moment assumptions allow. The bound scales its noise by |theta*|^2, so it fails near theta* = 0.
+    """
+    horizons = checks.real("horizons", horizons, checks.Range(2.0), None)
+    theta, m = _theta_star(problem), problem.moments()
+    row, mean = monte_carlo(Partial(_with_mean, problem))
+    if row.x2 is None or mean is None:
+        raise InputError("Theorem 1 needs a problem with a second sample and a known E[X | Z]")
+    conditional = mean[:, :, None] * mean[:, None, :]
+
+    def mean_square(matrices: np.ndarray) -> float:
+        return float(np.linalg.eigvalsh(matrices.mT @ matrices)[:, -1].mean())  # the operator norm
+
+    sigma1 = 2 * mean_square(row.x2[:, :, None] * row.x[:, None, :] - conditional)
+    sigma1 += 2 * mean_square(conditional - m.h)
+    sigma2 = float((row.y[:, None] * row.x2).var(0).sum())
+    step, largest = np.log(horizons) / (m.mu * horizons), m.mu / (m.mu**2 + 3 * sigma1)
+    first = ((checks.shaped("theta0", np.asarray(theta0, float), theta.shape) - theta) ** 2).sum()
+    bound = first / horizons + 3 * (theta @ theta) * (sigma1 + sigma2) * step / m.mu
+    return Theorem1Bound(bound, step, float(largest), step <= largest, float(m.mu), sigma1, sigma2)
+
+
+def tosg_error(problem: Problem, alpha: Any, steps: int, theta0: ArrayLike = None) -> ArrayLike:
+    """The exact E|theta_t - theta*|^2 of TOSG for t = 1 to `steps`, differentiable in the step sizes.
+
+    It needs a centred `ConfoundedIV` with phi the identity, where all is Gaussian. With e = theta -
+    theta*, m = E e, M = E e e', S = E X X', s = E X u and v = E u^2, a step of size a gives
+
+        M <- M - a (H M + M H) + a^2 ((tr(M S) - 2 m.s + v) S + 2 H M H),   m <- m - a H m
+    """
+    gaussian = isinstance(problem, ConfoundedIV) and problem.phi == "identity"
+    shift = getattr(problem, "confounder_mean", 0.0)
+    if not gaussian or (not checks.traced(shift) and shift != 0):
+        raise InputError('the exact error needs a ConfoundedIV with phi="identity" and confounder_mean=0')
+    steps, m, theta = checks.count("steps", steps), problem.moments(), _theta_star(problem)
+    schedule = as_step("alpha", alpha).resolve(Setting(lambda: m, steps), "theta")
+    if not isinstance(schedule, Schedule):
+        raise InputError("the exact error needs a plain schedule, not an optax transformation")
+    error = checks.shaped("theta0", checks.real("theta0", 0.0 if theta0 is None else theta0, ndim=None), theta.shape)
+    arguments = (schedule, m, error - theta)
+    if checks.traced(arguments):
+        return _recursion(*arguments, steps)
+    with jax.enable_x64(True):
+        return np.asarray(_recursion(*arguments, steps))
+
+
+@jax.jit(static_argnums=3)
+def _recursion(schedule: Schedule, m: Moments, error: jax.Array, steps: int) -> jax.Array:
+    def step(carry: tuple[jax.Array, jax.Array], a: jax.Array) -> tuple[Any, jax.Array]:
+        mean, second = carry
+        hm = m.h @ second
+        noise = ((second * m.xx).sum() - 2 * mean @ m.xu + m.uu) * m.xx + 2 * hm @ m.h
+        second = second - a * (hm + hm.T) + a**2 * noise
+        return (mean - a * m.h @ mean, second), second.trace()
+
+    rates = jax.vmap(schedule)(jnp.arange(1, steps + 1).astype(float))
+    with jax.default_matmul_precision("highest"):
+        return jax.lax.scan(step, (error, jnp.outer(error, error)), rates)[1]
+
+
+def _theta_star(problem: Problem) -> ArrayLike:
+    theta = problem.truth().theta
+    if theta is None:
+        raise InputError(f"this needs a linear problem, and {type(problem).__name__} has no theta_star")
+    return theta
+
+
+def _with_mean(problem: Problem, key: jax.Array) -> tuple[Row, jax.Array | None]:
+    row = problem.source().sample(key)
+    return row, problem.mean_x(row.z)
