@@ -31,18 +31,19 @@ class Program(NamedTuple):
 
     def __call__(self, shared: Leaves, clock: jax.Array, tile: "Tile") -> tuple[Leaves, Tree]:
         """Advance one tile. `clock` holds the seed, the start, the end and the stops."""
-        trials = tile.first_trial + jnp.arange(self.tiling.lanes, dtype=jnp.uint32)
-        steps = clock[1:].astype(jnp.int32)
-        state, records = scan.advance(
-            scan.Streams(clock[0], trials, self.tiling),
-            self._case(shared, False),
-            self._case(tile.varied, True),
-            self.state.unflatten(tile.state),
-            steps[0],
-            steps[2:],
-            steps[1],
-        )
-        return jax.tree.leaves(state), records
+        tiling, steps = self.tiling, clock[1:].astype(jnp.int32)
+        cases = self._case(shared, False), self._case(tile.varied, True)
+
+        def run(batch: tuple[jax.Array, Leaves]) -> tuple[Leaves, Tree]:
+            streams, state = scan.Streams(clock[0], batch[0], tiling), self.state.unflatten(batch[1])
+            state, records = scan.advance(streams, *cases, state, steps[0], steps[2:], steps[1])
+            return jax.tree.leaves(state), records
+
+        whole = tile.first_trial + jnp.arange(tiling.trials, dtype=jnp.uint32), tile.state
+        if tiling.batches == 1:
+            return run(whole)
+        batches = jax.tree.map(lambda a: jnp.moveaxis(a.reshape(*a.shape[:-1], -1, tiling.lanes), -2, 0), whole)
+        return jax.tree.map(lambda a: jnp.moveaxis(a, 0, -2).reshape(*a.shape[1:-1], -1), jax.lax.map(run, batches))
 
     def _case(self, leaves: Leaves, varied: bool) -> scan.Case:
         given = iter(leaves)
@@ -53,7 +54,7 @@ class Tile(NamedTuple):
     """Grid points by consecutive trials. Between calls it lives on the host, ready to be saved."""
 
     varied: Leaves  # each (points, ...)
-    state: Leaves  # each (points, ..., lanes)
+    state: Leaves  # each (points, ..., trials)
     first_trial: Any
 
 

@@ -14,6 +14,7 @@ from jaxiv.core import checks
 CPU_OPTIONS = {
     "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_experimental_ynn_fusion_type": "",  # its library calls break up our fusions
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",  # each core already has a tile
 }
 FEWEST_LANES = 32  # LLVM unrolls a shorter loop over trials, then vectorises the wrong axis
 L1_BYTES = 40_000
@@ -28,6 +29,11 @@ class Tiling:
     points: int  # grid points that share each block of draws
     block: int  # steps whose rows are drawn at once; even
     wide: bool = False  # the GPU's way: points under vmap, fixed trip counts, no fences
+    batches: int = 1  # sets of lanes that one call runs in turn, so that calls cost little
+
+    @property
+    def trials(self) -> int:
+        return self.lanes * self.batches
 
 
 @dataclasses.dataclass(frozen=True)
@@ -80,8 +86,9 @@ class Policy:
         """The tile for streams with this much state, and this much drawn for each step."""
         choose = self._gpu if self.wide else self._cpu
         lanes, group, block = choose(state_bytes, row_bytes, trials, points)
-        block = self.block or block
-        return Tiling(self.lanes or lanes, min(self.points or group, points), block + block % 2, self.wide)
+        lanes, group, block = self.lanes or lanes, min(self.points or group, points), self.block or block
+        batches = 1 if self.wide or points > 1 else _batches(-(-trials // lanes), self.workers())
+        return Tiling(lanes, group, block + block % 2, self.wide, batches)
 
     def _cpu(self, state_bytes: int, row_bytes: int, trials: int, points: int) -> tuple[int, int, int]:
         # A tile's state stays in the L1 cache, and a block of its rows in L2.
@@ -103,6 +110,14 @@ class Policy:
         streams = int(np.clip(memory // 4 // (4 * state_bytes + block * row_bytes + 4096), 1, 2**18))
         lanes = self.lanes or _even_share(-(-trials // max(workers // points, 1)), streams)
         return lanes, _even_share(-(-points // workers), max(streams // lanes, 1)), block
+
+
+def _batches(total: int, workers: int) -> int:
+    """As many as leave each worker a few calls, and little to pad."""
+    for batches in (8, 4, 2):
+        if total >= 4 * batches * workers and -total % (batches * workers) <= total // 32:
+            return batches
+    return 1
 
 
 def _even_share(total: int, most: int) -> int:

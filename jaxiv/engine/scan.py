@@ -19,11 +19,15 @@ from jaxiv.engine.policy import Tiling
 
 
 class Case(NamedTuple):
-    """One grid point. `observe(algorithm, source, state, t, seed, trial)` measures one stream."""
+    """One grid point.
+
+    `observe(algorithm, source, state, t, seed, trial)` measures one stream, as a dict of arrays. Of the
+    names in `observe.last_only`, `advance` keeps only the latest value.
+    """
 
     source: Source
     algorithm: Any
-    observe: Callable[..., Tree]
+    observe: Any
 
 
 class Streams(NamedTuple):
@@ -159,6 +163,7 @@ def advance(
         # In turn, so that the state being stepped stays in the L1 cache.
         return lax.map(lambda pair: one(*pair), (varied, state))
 
+    @jax.jit  # traced once, though its shapes are needed first
     def observe(state: Tree, t: jax.Array) -> Tree:
         return each_point(lambda case, state: streams.observe(case, state, t), state)
 
@@ -179,20 +184,24 @@ def advance(
 
             state = each_point(run, state)
             reached = high == stops[k]
-
-            # A loop of one turn or none: a branch would copy the records.
-            def record(_: Any, records: Tree) -> Tree:
-                return jax.tree.map(lambda all_, new: all_.at[k].set(new), records, observe(state, high))
-
-            return high, k + reached, state, lax.fori_loop(0, reached.astype(jnp.int32), record, records)
+            # Until a stop is reached this writes zeros, which is cheaper than passing the records to a branch.
+            seen = _when(reached, lambda: observe(state, high))
+            for name, new in seen.items():
+                if name in shared.observe.last_only:
+                    records[name] = jnp.where(reached, new, records[name])
+                else:
+                    records[name] = lax.dynamic_update_index_in_dim(records[name], new, k, 0)
+            return high, k + reached, state, records
 
         return lax.while_loop(lambda carry: carry[0] < last, run_to_stop, carry)
 
     with jax.default_matmul_precision("highest"):  # TF32 would put a floor under the error
         fresh = each_point(lambda case, _: streams.start(case), None)
         state = jax.tree.map(lambda new, old: jnp.where(start == 0, new, old), fresh, state)
-        shapes = jax.eval_shape(observe, state, end)
-        records = jax.tree.map(lambda a: jnp.zeros((len(stops), *a.shape), a.dtype), shapes)
+        records = {
+            name: jnp.zeros((1 if name in shared.observe.last_only else len(stops), *a.shape), a.dtype)
+            for name, a in jax.eval_shape(observe, state, end).items()
+        }
         return lax.while_loop(lambda carry: carry[0] < end, run_block, (start, jnp.int32(0), state, records))[2:]
 
 

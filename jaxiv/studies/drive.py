@@ -32,7 +32,7 @@ class Driver:
         shapes, points = job.shapes, len(job.positions)
         self._tiling = tiling = policy.tiling(shapes.state_bytes, shapes.row_bytes, request.trials, points)
         leaves, structure = jax.tree.flatten(shapes.state)
-        self._blank = [np.zeros((tiling.points, *a.shape, tiling.lanes), a.dtype) for a in leaves]
+        self._blank = [np.zeros((tiling.points, *a.shape, tiling.trials), a.dtype) for a in leaves]
         example = devices.Tile([a[: tiling.points] for a in job.varied], self._blank, np.uint32(0))
         program = devices.Program(job.structure, job.varies, structure, tiling)
         self._runner = devices.Runner(program, job.shared, example, policy, request.dtype)
@@ -81,7 +81,7 @@ class Driver:
             )
             for point, trial in cutter.corners
         ]
-        streams = len(tiles) * self._tiling.points * self._tiling.lanes
+        streams = len(tiles) * self._tiling.points * self._tiling.trials
         step, tally, theta = part.step, part.tally, part.theta
         while step < request.steps:
             stops = request.checkpoints[request.checkpoints > step][: devices.STOPS]

@@ -1,7 +1,7 @@
 """What is measured on one stream at a checkpoint."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -44,6 +44,8 @@ class TestSet(NamedTuple):
 
 class Observer(Spec):
     """Measures one stream against the truth. A field that is None turns its metric off."""
+
+    last_only: ClassVar[tuple[str, ...]] = ("theta",)
 
     truth: Estimate
     curve: Callable[[jax.Array], jax.Array] | None

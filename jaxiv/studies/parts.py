@@ -24,11 +24,11 @@ class Layout(NamedTuple):
 
     @classmethod
     def of(cls, tiling: Tiling, workers: int, state_bytes: int, trials: int, saved: Any = None) -> "Layout":
-        tile = tiling.lanes * tiling.points
+        tile = tiling.trials * tiling.points
         tiles = max(min(STREAMS, STATE_BYTES // max(state_bytes, 1)) // tile // workers, 1) * workers
-        across = min(tiles, -(-trials // tiling.lanes))
+        across = min(tiles, -(-trials // tiling.trials))
         points, edges = saved or (tiling.points * -(-tiles // across), [0])
-        further = range(edges[-1], trials, across * tiling.lanes)
+        further = range(edges[-1], trials, across * tiling.trials)
         return cls(points, [*edges[:-1], *further, trials])
 
     def ranges(self) -> list[slice]:
@@ -71,15 +71,15 @@ class Tiles:
 
     def __init__(self, points: int, trials: int, tiling: Tiling) -> None:
         self._points, self._trials, self._tiling = points, trials, tiling
-        self._across = -(-trials // tiling.lanes)
-        self.corners = list(itertools.product(range(0, points, tiling.points), range(0, trials, tiling.lanes)))
+        self._across = -(-trials // tiling.trials)
+        self.corners = list(itertools.product(range(0, points, tiling.points), range(0, trials, tiling.trials)))
 
     def point_rows(self, first: int) -> np.ndarray:
         """The points of a tile. Spare ones repeat the last, and are dropped on joining."""
         return np.minimum(np.arange(first, first + self._tiling.points), self._points - 1)
 
     def cut(self, array: np.ndarray, point: int, trial: int) -> np.ndarray:
-        lanes = np.minimum(np.arange(trial, trial + self._tiling.lanes), self._trials - 1)
+        lanes = np.minimum(np.arange(trial, trial + self._tiling.trials), self._trials - 1)
         return np.ascontiguousarray(array[..., lanes][self.point_rows(point)])
 
     def join(self, tiles: Sequence[np.ndarray], axis: int = 0) -> np.ndarray:
