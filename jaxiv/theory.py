@@ -105,10 +105,7 @@ def tosg_error(problem: Problem, alpha: Any, steps: int, theta0: ArrayLike = Non
 
         M <- M - a (H M + M H) + a^2 ((tr(M S) - 2 m.s + v) S + 2 H M H),   m <- m - a H m
     """
-    gaussian = isinstance(problem, ConfoundedIV) and problem.phi == "identity"
-    shift = getattr(problem, "confounder_mean", 0.0)
-    if not gaussian or (not checks.traced(shift) and shift != 0):
-        raise InputError('the exact error needs a ConfoundedIV with phi="identity" and confounder_mean=0')
+    check_gaussian(problem)
     steps, m, theta = checks.count("steps", steps), problem.moments(), _theta_star(problem)
     schedule = as_step("alpha", alpha).resolve(Setting(lambda: m, steps), "theta")
     if not isinstance(schedule, Schedule):
@@ -119,6 +116,14 @@ def tosg_error(problem: Problem, alpha: Any, steps: int, theta0: ArrayLike = Non
         return _recursion(*arguments, steps)
     with jax.enable_x64(True):
         return np.asarray(_recursion(*arguments, steps))
+
+
+def check_gaussian(problem: Problem) -> None:
+    """Refuse a problem that `tosg_error` does not cover."""
+    gaussian = isinstance(problem, ConfoundedIV) and problem.phi == "identity"
+    shift = getattr(problem, "confounder_mean", 0.0)
+    if not gaussian or (not checks.traced(shift) and shift != 0):
+        raise InputError('the exact error needs a ConfoundedIV with phi="identity" and confounder_mean=0')
 
 
 @jax.jit(static_argnums=3)

@@ -15,6 +15,7 @@ from jaxiv.core.types import Tree
 from jaxiv.engine.policy import Tiling
 from jaxiv.engine.scan import Case, Streams
 
+BLOCK = 16  # going back, each step of a block keeps its state
 # Up to this many blocks, the state after each is kept. Beyond, only the square root of them are.
 KEPT_BLOCKS = 512
 

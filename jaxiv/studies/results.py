@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from jaxiv.core import files
-from jaxiv.core.errors import StorageError
+from jaxiv.core.errors import InputError, StorageError, unknown
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -52,6 +52,23 @@ def summary(result: "xr.Dataset") -> "pd.DataFrame":
             columns[f"{name}_{label}"] = values.sel({extra[0]: label}, drop=True)
     table = result[[]].assign(columns)
     return table.to_dataframe(result["mse"].dims).reset_index()
+
+
+def variable(result: "xr.Dataset", name: str) -> "xr.DataArray":
+    if not hasattr(result, "data_vars"):
+        raise InputError(f"expected the Dataset of a simulation or a sweep, got {type(result).__name__}")
+    if name not in result.data_vars:
+        raise unknown("metric", name, map(str, result.data_vars))
+    return result[name]
+
+
+def each_trial(result: "xr.Dataset", metric: str) -> "xr.DataArray":
+    """The values whose mean is `metric`."""
+    name = "sq_error" if metric in ("mse", "sq_error") else f"{metric}_trials"
+    variable(result, "mse" if name == "sq_error" else metric)
+    if name not in result:
+        raise InputError(f"this needs each trial's {metric}, which the result lacks; run with keep_trials=True")
+    return result[name]
 
 
 def write_csv(table: "pd.DataFrame", path: Path) -> None:

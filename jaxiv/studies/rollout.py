@@ -19,8 +19,6 @@ from jaxiv.studies.collect import RESERVED
 from jaxiv.studies.metrics import Metric, observer
 from jaxiv.studies.plan import checkpoints_for
 
-BLOCK = 16  # going back, each step of a block keeps its state
-
 
 def rollout(
     problem: Problem,
@@ -61,7 +59,7 @@ def rollout(
     observe, _ = observer(problem, algorithm, shapes.has_gamma, seed, named)
     case = Case(problem.source(algorithm.reads), algorithm, observe)
     case = jax.tree.map(lambda a: jnp.asarray(a, probe.kind_of(a)), case)
-    tiling = (policy or Policy(threads=1, devices=1, block=BLOCK)).tiling(shapes.state_bytes, shapes.row_bytes, len(numbers))
+    tiling = (policy or Policy(threads=1, devices=1, block=reverse.BLOCK)).tiling(shapes.state_bytes, shapes.row_bytes, len(numbers))
     seen = _observations(case, seed, numbers.astype(jnp.uint32), tuple(stops.tolist()), tiling)
     seen["sq_error"] = jnp.where(seen["diverged"], jnp.inf, seen["sq_error"])
     return {name: jnp.moveaxis(values, -1, 1) for name, values in seen.items()}

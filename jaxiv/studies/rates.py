@@ -1,0 +1,138 @@
+"""Convergence rates: the log-log slope of a result, and Theorem 1's study across horizons."""
+
+import dataclasses
+import json
+from collections.abc import Sequence
+from typing import Any, Unpack
+
+import numpy as np
+import xarray as xr
+
+from jaxiv.algorithms import TOSG, Algorithm
+from jaxiv.core import checks
+from jaxiv.core.errors import InputError, warn
+from jaxiv.problems import Problem
+from jaxiv.schedules import Theorem1
+from jaxiv.studies.results import each_trial
+from jaxiv.studies.simulate import TRIALS, Options, simulate
+
+WINDOW_FACTOR = 10**1.5  # the default window is the last decade and a half
+BENT = 0.1  # a change of slope across the window that matters, if it is also beyond noise
+FLAT = 0.1
+
+
+@dataclasses.dataclass(frozen=True)
+class Rate:
+    """A fitted error = exp(intercept) * step ** slope."""
+
+    slope: float
+    interval: tuple[float, float]
+    std_error: float
+    intercept: float
+    window: tuple[int, int]
+    halves: tuple[float, float]  # the slopes over the first and second half of the window
+    straight: bool
+    level: float
+
+    def __str__(self) -> str:
+        (low, high), (first, last) = self.interval, self.window
+        return (
+            f"slope {self.slope:.3f} ({self.level:.0%} interval {low:.3f} to {high:.3f}) "
+            f"over steps {first:,} to {last:,}" + ("" if self.straight else "; not a straight decline")
+        )
+
+
+def fit_rate(
+    result: xr.Dataset,
+    window: tuple[float, float] | None = None,
+    *,
+    metric: str = "mse",
+    level: float = 0.95,
+    resamples: int = 1000,
+    seed: int = 0,
+) -> Rate:
+    """The least-squares slope of log(mean error) on log(step).
+
+    The interval comes from resampling whole trials, because the checkpoints of one trial are correlated.
+    It covers Monte Carlo error only. A warning says when the curve bends or is flat in the window.
+
+    Args:
+        result: One curve, with its trials kept. Pick one of several with `.sel`.
+        window: The first and last step to fit. By default the last decade and a half.
+        metric: "mse", or another metric such as "first_stage_error".
+    """
+    errors = each_trial(result, metric)
+    if extra := [str(dim) for dim in errors.dims if dim not in ("step", "trial")]:
+        raise InputError(f"the result holds a curve for each {' and '.join(extra)}; pick one with result.sel(...)")
+    level = checks.real("level", level, checks.Range(0.01, 0.9999))
+    steps = np.atleast_1d(errors["step"].values)
+    window = (steps[-1] // WINDOW_FACTOR, steps[-1]) if window is None else window
+    low, high = checks.shaped("window", checks.real("window", window, ndim=1), (2,))
+    inside = (low <= steps) & (steps <= high)
+    if inside.sum() < 3:
+        raise InputError(f"a slope needs 3 checkpoints, and steps {low:g} to {high:g} hold {inside.sum()}")
+    values = errors.transpose("step", "trial").values[inside].astype(np.float64)
+    steps, trials = steps[inside], values.shape[1]
+    if lost := int((~np.isfinite(values)).any(0).sum()):
+        raise InputError(f"{lost:,} of {trials:,} trials diverged in the window, so the mean has no slope")
+    if trials < 2 or (values.mean(1) <= 0).any():
+        raise InputError(f"a slope and its interval need at least 2 trials, and a positive mean {metric}")
+
+    generator = np.random.default_rng(checks.count("seed", seed, 0))
+    weights = (
+        np.bincount(generator.integers(trials, size=trials), minlength=trials)
+        for _ in range(checks.count("resamples", resamples, 20))
+    )
+    means = np.stack([values.mean(1), *(values @ w / trials for w in weights)], axis=1)
+    x, y, half = np.log(steps), np.log(np.maximum(means, np.finfo(float).tiny)), len(steps) // 2
+    (slopes, intercepts), first, second = (np.polyfit(x[s], y[s], 1) for s in np.s_[:, : half + 1, half:])
+    bend = second[0] - first[0]
+    halves, span = (float(first[0, 0]), float(second[0, 0])), f"steps {steps[0]:,} to {steps[-1]:,}"
+    bent, flat = abs(bend[0]) > max(BENT, 3 * bend[1:].std()), abs(slopes[0]) < FLAT
+    if bent:
+        warn(f"the curve is not straight over {span}: its slope goes from {halves[0]:.2f} to {halves[1]:.2f}")
+    elif flat:
+        warn(f"the curve is not a straight decline over {span}, but a plateau: its slope is {slopes[0]:.3f}")
+    lower, upper = np.quantile(slopes[1:], [(1 - level) / 2, (1 + level) / 2])
+    return Rate(
+        float(slopes[0]),
+        (float(lower), float(upper)),
+        float(slopes[1:].std(ddof=1)),
+        float(intercepts[0]),
+        (int(steps[0]), int(steps[-1])),
+        halves,
+        not (bent or flat),
+        level,
+    )
+
+
+def horizon_study(
+    problem: Problem,
+    horizons: Sequence[int] | np.ndarray,
+    algorithm: Algorithm | None = None,
+    trials: int = TRIALS,
+    seed: int = 0,
+    **options: Unpack[Options],
+) -> xr.Dataset:
+    """A separate run for each horizon T, of which only the last step is kept.
+
+    The result's `step` is the horizon, so `fit_rate` and the plots take it as it is. It compiles once.
+
+    Args:
+        algorithm: By default TOSG with Theorem 1's constant step, log(T) / (mu T).
+
+    The other arguments are those of `simulate`, except `checkpoints` and `out`.
+    """
+    if refused := [name for name in ("checkpoints", "out") if options.get(name) is not None]:
+        raise InputError(f"horizon_study takes no {refused[0]}; save its result with jaxiv.save")
+    ends = sorted({checks.count("each horizon", T, 2) for T in horizons}) if np.iterable(horizons) else []
+    if not ends:
+        raise InputError(f"horizons must be a list of at least one number of steps, got {horizons!r}")
+    chosen = TOSG(Theorem1()) if algorithm is None else algorithm
+    last_only: Any = {**options, "checkpoints": 1}
+    runs = [simulate(problem, chosen, T, trials, seed, **last_only) for T in ends]
+    result = xr.concat(runs, "step", data_vars="minimal", coords="minimal", compat="override", join="exact")
+    if "theta" in result:
+        result["theta"] = runs[-1]["theta"]
+    config = json.loads(runs[-1].attrs["config"]) | {"checkpoints": ends, "horizon_study": True}
+    return result.assign_attrs(steps=ends[-1], config=json.dumps(config))

@@ -1,0 +1,1 @@
+"""Step-size tuning by differentiating the Monte Carlo error through the scan."""
