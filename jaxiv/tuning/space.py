@@ -90,6 +90,10 @@ class Space(NamedTuple):
         return math.log(2) * (np.minimum(signs, 0) if min(signs) < 0 else np.array(signs))
 
 
+def has_steps(algorithm: Algorithm) -> bool:
+    return any("stage" in metadata for _, _, metadata in paths.walk(algorithm))
+
+
 def _why_not(value: Any) -> str:
     if value is None:
         return "it has no value to start from; give it one"

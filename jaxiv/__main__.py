@@ -1,0 +1,3 @@
+from jaxiv.cli.main import main
+
+main()

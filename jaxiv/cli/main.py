@@ -1,0 +1,194 @@
+"""The commands and their options, and how failures reach the terminal."""
+
+import contextlib
+import os
+import sys
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NoReturn
+
+import click
+
+from jaxiv._version import __version__
+from jaxiv.core.errors import JaxivError
+from jaxiv.engine.cpu import configure_cpu
+
+PATH = click.Path(path_type=Path)
+
+
+class Count(click.ParamType):
+    """A whole number, also as 1e5 or 100_000."""
+
+    name = "integer"
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> int:
+        with contextlib.suppress(ValueError):
+            if float(value).is_integer():
+                return int(float(value))
+        self.fail(f"{value!r} is not a whole number", param, ctx)
+
+
+def options(*decorators: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    def apply(command: Any) -> Any:
+        for decorator in reversed(decorators):
+            command = decorator(command)
+        return command
+
+    return apply
+
+
+def output(default: str | None = None) -> Callable[[Any], Any]:
+    where: dict[str, Any] = {"required": True} if default is None else {"default": default, "show_default": True}
+    return options(
+        click.option("--out", type=PATH, metavar="DIR", help="The folder for the results.", **where),
+        click.option("--overwrite", is_flag=True, help="Replace the results that the folder holds."),
+    )
+
+
+study_overrides = options(
+    click.argument("study"),
+    output(),
+    click.option("--steps", type=Count(), help="Override the file's steps."),
+    click.option("--trials", type=Count(), help="Override the file's trials."),
+    click.option("--seed", type=Count(), help="Override the file's seed."),
+    click.option("--dtype", metavar="float32|float64", help="Override the file's precision."),
+)
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+@click.version_option(__version__, prog_name="jaxiv")
+def cli() -> None:
+    """Simulate, tune and fit streaming instrumental-variable regression.
+
+    To start: jaxiv run demo --out out/demo
+    """
+
+
+@cli.command()
+@study_overrides
+@click.option("--no-plots", is_flag=True, help="Save only the result and the summary.")
+@click.option("--coordinator", metavar="HOST:PORT", help="Process 0 of a run on several hosts. Not needed under srun.")
+@click.option("--processes", type=int, help="How many processes take part.")
+@click.option("--process-id", type=int, help="Which of them this is, from 0.")
+@click.option("--bind", metavar="ADDRESS:PORT", help="Where process 0 listens, if not at --coordinator.")
+def run(**arguments: Any) -> None:
+    """Run a study file, or an example by its name.
+
+    The same command carries on after an interruption. With more steps or trials it extends the study.
+    """
+    from jaxiv.cli.run import run
+
+    run(**arguments)
+
+
+@cli.command()
+@study_overrides
+@click.option("--iterations", type=Count(), help="Override the iterations of the file's [tune] table.")
+def tune(**arguments: Any) -> None:
+    """Tune the step sizes of a study, and write the tuned study."""
+    from jaxiv.cli.tune import tune
+
+    tune(**arguments)
+
+
+@cli.command()
+@output("out/paper")
+@click.option("--trials", type=Count(), default=50, show_default=True, help="Trials in each panel.")
+@click.option("--steps", type=Count(), default=100_000, show_default=True, help="Steps in each trial.")
+@click.option("--seed", type=Count(), default=0, show_default=True)
+def reproduce(**arguments: Any) -> None:
+    """Reproduce the paper's four figures and its complexity table."""
+    from jaxiv.cli.reproduce import reproduce
+
+    reproduce(**arguments)
+
+
+@cli.command()
+@click.argument("result", type=PATH)
+@click.option("--out", type=PATH, metavar="DIR", help="The folder for the plots; by default the result's.")
+@click.option("--format", "formats", type=click.Choice(["png", "pdf", "svg"]), multiple=True, help="PNG by default.")
+def plot(**arguments: Any) -> None:
+    """Redraw a saved result: its file, or the folder of `run` or `reproduce`."""
+    from jaxiv.cli.plot import plot
+
+    plot(**arguments)
+
+
+@cli.command()
+@click.argument("file", type=PATH)
+@click.option("--y", required=True, metavar="COLUMN", help="The outcome.")
+@click.option("--endog", required=True, multiple=True, metavar="COLUMNS", help="The endogenous regressors.")
+@click.option("--instruments", required=True, multiple=True, metavar="COLUMNS", help="The excluded instruments.")
+@click.option("--exog", multiple=True, metavar="COLUMNS", help="Controls, which are their own instruments.")
+@click.option("--categorical", multiple=True, metavar="COLUMNS", help="Columns to expand into dummies.")
+@click.option("--method", default="2sls", show_default=True, metavar="2sls|otsg|cso|o2sls|tosg")
+@click.option("--no-intercept", is_flag=True, help="Leave the constant out.")
+@click.option("--shuffle", is_flag=True, help="Stream the rows in random order.")
+@click.option("--seed", type=Count(), default=0, help="Of the shuffle.")
+@click.option("--pilot", type=Count(), help="Rows that condition a streaming method; 10,000 by default.")
+@click.option("--encoding", help="Of a text file, if it cannot be told from the file.")
+@click.option("--delimiter", help="Likewise, its field separator.")
+@click.option("--decimal", metavar=".|,", help="Likewise, its decimal mark.")
+@click.option("--resume", type=PATH, metavar="FIT", help="Add the rows to this saved fit.")
+@click.option("--save", type=PATH, metavar="FIT", help="Save the fit, to add rows to it later.")
+@click.option("--overwrite", is_flag=True, help="Let --save replace a file.")
+@click.option("--json", "as_json", is_flag=True, help="Print JSON in place of the summary.")
+def fit(**arguments: Any) -> None:
+    """Fit a CSV, Parquet or Stata file.
+
+    Separate COLUMNS with commas, or repeat the option. a:b is the product of two columns.
+    """
+    from jaxiv.cli.fit import fit
+
+    fit(**arguments)
+
+
+@cli.command()
+@click.argument("name", required=False)
+def examples(name: str | None) -> None:
+    """List the example studies, or print one to start from."""
+    from jaxiv.core.errors import unknown
+    from jaxiv.examples import examples
+
+    found = {key: path.read_text(encoding="utf-8") for key, path in examples().items()}
+    if name is None:
+        click.echo("\n".join(f"{key:10} {text.splitlines()[0].lstrip('# ')}" for key, text in found.items()))
+    elif name in found:
+        click.echo(found[name], nl=False)
+    else:
+        raise unknown("example", name, found)
+
+
+def main() -> NoReturn:
+    configure_cpu()
+    warnings.formatwarning = lambda message, *_, **__: f"warning: {_one_line(message)}\n"
+    try:
+        status = cli.main(standalone_mode=False) or 0
+    except click.exceptions.NoArgsIsHelpError as error:
+        click.echo(error.format_message())
+        status = 2
+    except click.ClickException as error:
+        status = _fail(f"error: {error.format_message()}", error.exit_code)
+    except (JaxivError, OSError) as error:
+        status = _fail(f"error: {error}", 1)
+    except click.Abort:
+        status = _fail("interrupted", 130)
+    except SystemExit as error:
+        if not isinstance(error.code, int):
+            raise
+        status = error.code
+    with contextlib.suppress(OSError):
+        sys.stdout.flush()
+        sys.stderr.flush()
+    # All is saved. A normal exit would wait for a compilation that was interrupted, or for a dead peer.
+    os._exit(status)
+
+
+def _one_line(message: object) -> str:
+    return " ".join(str(message).split())
+
+
+def _fail(message: str, status: int) -> int:
+    click.echo(_one_line(message), err=True)
+    return status

@@ -1,0 +1,19 @@
+"""`jaxiv plot`."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import click
+
+from jaxiv.cli import reproduce
+from jaxiv.plots.report import save_report
+from jaxiv.studies import results
+
+
+def plot(result: Path, out: Path | None, formats: Sequence[str]) -> None:
+    folder = out or (result if result.is_dir() else result.parent)
+    if (result / reproduce.TABLE).is_file():
+        written = reproduce.redraw(result, folder, formats or ("png", "pdf"))
+    else:
+        written = save_report(results.load(result), folder, formats or ("png",))
+    click.echo(f"In {folder}: {', '.join(path.name for path in written)}")

@@ -1,0 +1,55 @@
+"""`jaxiv reproduce`."""
+
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+
+import click
+import pandas as pd
+
+from jaxiv.core import checks, files
+from jaxiv.core.errors import JaxivWarning
+from jaxiv.engine import noise
+from jaxiv.plots import paper as figures
+from jaxiv.plots import style
+from jaxiv.studies import paper, results
+from jaxiv.studies.folder import locked
+from jaxiv.studies.progress import reporting
+
+DATA = ("figure1", "figure2-identity", "figure2-square", "figures3-4")
+TABLE = "complexity.csv"
+
+
+def reproduce(out: Path, overwrite: bool, steps: int, trials: int, seed: int) -> None:
+    size = checks.count("steps", steps, 10, noise.MAX_STEPS), checks.count("trials", trials), seed
+    for name in (*(f"{name}.nc" for name in DATA), TABLE):
+        files.refuse_existing(out / name, overwrite)
+    stages = 3 + len(paper.DIMENSIONS) * len(paper.STATE_SIZES)
+    with locked(out), warnings.catch_warnings(), reporting(True, stages, " experiments") as report:
+        warnings.filterwarnings("ignore", ".*trials diverged", JaxivWarning)  # expected, and shown in the figures
+        first = paper.divergence(*size)
+        report(1)
+        second = paper.two_sample(*size)
+        report(1)
+        third = paper.one_sample(*size)
+        report(1)
+        table = paper.complexity(report=lambda: report(1))
+        for name, result in zip(DATA, (first, *second.values(), third), strict=True):
+            results.save(result, out / f"{name}.nc", overwrite=overwrite)
+            results.write_csv(results.summary(result), out / f"{name}.csv")
+        results.write_csv(table, out / TABLE)
+    click.echo(table.to_string(index=False, float_format="{:.3g}".format))
+    written = redraw(out, out, ("png", "pdf"))
+    click.echo(f"\nIn {out}, as PNG and PDF, with their data: {', '.join(path.stem for path in written[::2])}")
+
+
+def redraw(source: Path, out: Path, formats: Sequence[str]) -> list[Path]:
+    first, identity, square, third = (results.load(source / f"{name}.nc") for name in DATA)
+    drawn = {
+        "figure1-divergence": figures.divergence(first),
+        "figure2-tosg": figures.two_sample({"identity": identity, "square": square}),
+        "figure3-error": figures.one_sample(third, "mse"),
+        "figure4-test-mse": figures.one_sample(third, "test_mse"),
+        "complexity": figures.complexity(pd.read_csv(source / TABLE)),
+    }
+    return [path for name, figure in drawn.items() for path in style.save(figure, out / name, formats)]
