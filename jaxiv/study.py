@@ -68,7 +68,9 @@ class Study:
         given = {"dtype": self.dtype, **self.tuning, **options}
         every = label(self.algorithms)
         chosen = {k: a for k, a in every.items() if given.get("fields") or has_steps(a)}
-        return {k: tune(self.problem, a, self.steps, self.seed, **given) for k, a in (chosen or every).items()}
+        return {
+            k: tune(self.problem, a, self.steps, self.seed, **given) for k, a in (chosen or every).items()
+        }
 
     def to_toml(self) -> str:
         import tomli_w
@@ -77,12 +79,16 @@ class Study:
             "format_version": FORMAT_VERSION,
             **{name: describe(getattr(self, name), math.inf) for name in SETTINGS},
             "problem": describe(self.problem, math.inf),
-            "algorithm": [{"name": name, **describe(a, math.inf)} for name, a in label(self.algorithms).items()],
+            "algorithm": [
+                {"name": name, **describe(a, math.inf)} for name, a in label(self.algorithms).items()
+            ],
             "sweep": describe(self.sweep, math.inf),
             "tune": describe(self.tuning) or None,
         }
         if place := next(_code_in(data), None):
-            raise InputError(f"a study file cannot hold Python code, and {place} is a function or a class of yours")
+            raise InputError(
+                f"a study file cannot hold Python code, and {place} is a function or a class of yours"
+            )
         return tomli_w.dumps({key: value for key, value in data.items() if value is not None})
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
@@ -130,14 +136,18 @@ def _study(data: dict[str, Any]) -> Study:
     tables = [_keys(table, "[[algorithm]]") for table in listed]
     given = [table.pop("name", None) for table in tables]
     algorithms = [_build(Algorithm, table, "[[algorithm]]") for table in tables]
-    names = distinct([default_name(a) if name is None else str(name) for name, a in zip(given, algorithms, strict=True)])
+    names = distinct(
+        [default_name(a) if name is None else str(name) for name, a in zip(given, algorithms, strict=True)]
+    )
     tuning, grid = _keys(data.get("tune", {}), "[tune]"), data.get("sweep")
     for key in tuning.keys() - TUNE_KEYS:
         raise unknown("key in [tune]", key, TUNE_KEYS)
     if grid is not None:
         grid = [dict(_dotted(point)) for point in grid] if isinstance(grid, list) else dict(_dotted(grid))
     settings = {key: data[key] for key in SETTINGS if key in data}
-    settings |= {key: checks.count(key, settings[key], int(key != "seed")) for key in SETTINGS[:3] if key in settings}
+    settings |= {
+        key: checks.count(key, settings[key], int(key != "seed")) for key in SETTINGS[:3] if key in settings
+    }
     problem = _build(Problem, data["problem"], "[problem]")
     return Study(problem, dict(zip(names, algorithms, strict=True)), sweep=grid, tuning=tuning, **settings)
 
@@ -172,7 +182,9 @@ def _build(base: type[Spec], table: Any, where: str) -> Any:
     values, kinds = _keys(table, where), _kinds(base)
     kind = values.pop("kind", "power_law" if base is StepRule else None)
     if kind is None:
-        raise InputError(f"{where} needs a kind, one of: {', '.join(kinds)}. Its keys are {', '.join(values)}")
+        raise InputError(
+            f"{where} needs a kind, one of: {', '.join(kinds)}. Its keys are {', '.join(values)}"
+        )
     plain = "".join(filter(str.isalnum, str(kind).lower()))
     cls = next((c for name, c in kinds.items() if name.replace("_", "") == ALIASES.get(plain, plain)), None)
     if cls is None:
@@ -186,7 +198,11 @@ def _build(base: type[Spec], table: Any, where: str) -> Any:
         if isinstance(value, dict) and key != "theta0":
             values[key] = _build({"algorithm": Algorithm, "model": Model}.get(key, StepRule), value, key)
     for key, parameter in parameters.items():
-        if parameter.default is parameter.empty and parameter.kind != parameter.VAR_KEYWORD and key not in values:
+        if (
+            parameter.default is parameter.empty
+            and parameter.kind != parameter.VAR_KEYWORD
+            and key not in values
+        ):
             raise InputError(f"{where} ({cls.kind}) needs {key}")
     return cls(**values)
 
@@ -205,5 +221,7 @@ def _optax_schedule(values: dict[str, Any], where: str) -> OptaxSchedule:
 def _code_in(data: Any, where: str = "") -> Iterator[str]:
     if isinstance(data, dict) and "digest" in data:
         yield where.lstrip(".")
-    for key, value in data.items() if isinstance(data, dict) else enumerate(data) if isinstance(data, list) else ():
+    for key, value in (
+        data.items() if isinstance(data, dict) else enumerate(data) if isinstance(data, list) else ()
+    ):
         yield from _code_in(value, f"{where}.{key}")

@@ -110,7 +110,9 @@ def tosg_error(problem: Problem, alpha: Any, steps: int, theta0: ArrayLike = Non
     schedule = as_step("alpha", alpha).resolve(Setting(lambda: m, steps), "theta")
     if not isinstance(schedule, Schedule):
         raise InputError("the exact error needs a plain schedule, not an optax transformation")
-    error = checks.shaped("theta0", checks.real("theta0", 0.0 if theta0 is None else theta0, ndim=None), theta.shape)
+    error = checks.shaped(
+        "theta0", checks.real("theta0", 0.0 if theta0 is None else theta0, ndim=None), theta.shape
+    )
     arguments = (schedule, m, error - theta)
     if checks.traced(arguments):
         return _recursion(*arguments, steps)

@@ -70,6 +70,10 @@ class Averaged(Algorithm):
         return self.algorithm.reads
 
     def resolve(self, setting: Setting) -> Self:
+        if not checks.traced(self.burn_in) and self.burn_in >= setting.steps:
+            raise InputError(
+                f"burn_in = {self.burn_in:.0f} leaves nothing of {setting.steps} steps to average"
+            )
         inner = Setting(lambda: setting.moments, setting.steps, averaged=True)
         return self.replace(algorithm=self.algorithm.resolve(inner))
 

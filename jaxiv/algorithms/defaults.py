@@ -1,7 +1,10 @@
 """Default steps, derived from the problem's moments.
 
-Each is near 1 / (curvature * t), the efficient rate, with an offset that holds the first steps below
+Each is near 1 / (curvature * t), the efficient rate, with an offset that holds the first step near
 1 / load, where `load` is the step's inverse at the edge of mean-square stability, times a margin.
+
+Averaging wants steps that forget more quickly. Their scales and exponents were chosen by simulation,
+for the coverage of the intervals.
 """
 
 from jaxiv.core import checks
@@ -10,32 +13,33 @@ from jaxiv.core.types import ArrayLike, Setting
 from jaxiv.schedules import PowerLaw
 
 EXPONENT = 0.95
-# Averaging wants a slow second stage, and its intervals want a first stage that settles sooner.
-AVERAGED_EXPONENT = {"theta": 0.6, "gamma": 0.9}
 
 
 def first_stage(setting: Setting) -> PowerLaw:
     zz = setting.moments.zz
-    return _power_law(setting, "gamma", _curvature(zz, zz, "the instruments are collinear"), 2 * zz.trace())
+    curvature = _curvature(zz, zz, "the instruments are collinear")
+    # Its noise biases the average of the second stage in proportion to d_z.
+    return _power_law(setting, curvature, 2 * zz.trace(), averaged=(2.2 / len(zz) ** 0.5, 0.85))
 
 
 def second_stage(setting: Setting) -> PowerLaw:
     m = setting.moments
     curvature = _curvature(m.fitted, m.xx, "the instruments do not predict every regressor linearly")
     # Early on the fitted X is as noisy as X itself, hence the trace of xx.
-    return _power_law(setting, "theta", curvature, 4 * m.xx.trace())
+    return _power_law(setting, curvature, 4 * m.xx.trace(), averaged=(0.31, 0.6))
 
 
 def two_sample(setting: Setting) -> PowerLaw:
     m = setting.moments
     curvature = _curvature(m.h, m.xx, "the instruments do not move every regressor")
     load = (m.xx @ checks.namespace(m).linalg.solve(m.h, m.xx)).trace() + 4 * m.h.trace()
-    return _power_law(setting, "theta", curvature, load)
+    return _power_law(setting, curvature, load, averaged=(0.6, 0.6))
 
 
 def regression(setting: Setting) -> PowerLaw:
     xx = setting.moments.xx
-    return _power_law(setting, "theta", _curvature(xx, xx, "the regressors are collinear"), 4 * xx.trace())
+    curvature = _curvature(xx, xx, "the regressors are collinear")
+    return _power_law(setting, curvature, 4 * xx.trace(), averaged=(0.6, 0.6))
 
 
 def nonlinear(setting: Setting) -> PowerLaw:
@@ -50,8 +54,13 @@ def _curvature(matrix: ArrayLike, size: ArrayLike, cause: str) -> ArrayLike:
     return smallest
 
 
-def _power_law(setting: Setting, stage: str, curvature: ArrayLike, load: ArrayLike) -> PowerLaw:
+def _power_law(
+    setting: Setting, curvature: ArrayLike, load: ArrayLike, averaged: tuple[float, float]
+) -> PowerLaw:
     offset = load / curvature + 16  # in one or two dimensions the tails, not the mean, set the limit
-    exponent = AVERAGED_EXPONENT[stage] if setting.averaged else EXPONENT
-    # Whatever the exponent, the first step is the same.
-    return PowerLaw(offset ** (exponent - EXPONENT) / curvature, exponent, offset)
+    if not setting.averaged:
+        return PowerLaw(1 / curvature, EXPONENT, offset)
+    scale, exponent = averaged
+    return PowerLaw(
+        scale / curvature, exponent, (scale * offset**EXPONENT) ** (1 / exponent)
+    )  # the same first step

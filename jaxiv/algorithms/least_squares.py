@@ -78,8 +78,10 @@ class TwoSLS(Algorithm):
         return TwoSLSState(jnp.zeros((d_z, d_z)), jnp.zeros((d_z, d_x)), jnp.zeros(d_z))
 
     def step(self, state: TwoSLSState, row: Row, t: jax.Array) -> TwoSLSState:
-        z, x, y, _ = row
-        return TwoSLSState(state.zz + jnp.outer(z, z), state.zx + jnp.outer(z, x), state.zy + z * y)
+        # Sums do not care about order, so a stack of rows is one step too. Real data come that way.
+        d_z, d_x = state.zx.shape
+        z, x, y = row.z.reshape(-1, d_z), row.x.reshape(-1, d_x), row.y.reshape(-1)
+        return TwoSLSState(state.zz + z.T @ z, state.zx + z.T @ x, state.zy + y @ z)
 
     def estimate(self, state: TwoSLSState) -> Estimate:
         gamma = solve_psd(state.zz, state.zx)

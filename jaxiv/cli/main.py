@@ -29,6 +29,24 @@ class Count(click.ParamType):
         self.fail(f"{value!r} is not a whole number", param, ctx)
 
 
+class SeveralValues(click.Command):
+    """Lets an option of COLUMNS take several words, once the file has been named."""
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        lists = {flag for p in self.params if p.metavar == "COLUMNS" for flag in p.opts}
+        spread: list[str] = []
+        for word in args:
+            if (
+                not word.startswith("-")
+                and not args[0].startswith("-")
+                and spread[-2:-1]
+                and spread[-2] in lists
+            ):
+                spread.append(spread[-2])
+            spread.append(word)
+        return super().parse_args(ctx, spread)
+
+
 def options(*decorators: Callable[[Any], Any]) -> Callable[[Any], Any]:
     def apply(command: Any) -> Any:
         for decorator in reversed(decorators):
@@ -39,7 +57,9 @@ def options(*decorators: Callable[[Any], Any]) -> Callable[[Any], Any]:
 
 
 def output(default: str | None = None) -> Callable[[Any], Any]:
-    where: dict[str, Any] = {"required": True} if default is None else {"default": default, "show_default": True}
+    where: dict[str, Any] = (
+        {"required": True} if default is None else {"default": default, "show_default": True}
+    )
     return options(
         click.option("--out", type=PATH, metavar="DIR", help="The folder for the results.", **where),
         click.option("--overwrite", is_flag=True, help="Replace the results that the folder holds."),
@@ -68,7 +88,9 @@ def cli() -> None:
 @cli.command()
 @study_overrides
 @click.option("--no-plots", is_flag=True, help="Save only the result and the summary.")
-@click.option("--coordinator", metavar="HOST:PORT", help="Process 0 of a run on several hosts. Not needed under srun.")
+@click.option(
+    "--coordinator", metavar="HOST:PORT", help="Process 0 of a run on several hosts. Not needed under srun."
+)
 @click.option("--processes", type=int, help="How many processes take part.")
 @click.option("--process-id", type=int, help="Which of them this is, from 0.")
 @click.option("--bind", metavar="ADDRESS:PORT", help="Where process 0 listens, if not at --coordinator.")
@@ -107,7 +129,9 @@ def reproduce(**arguments: Any) -> None:
 @cli.command()
 @click.argument("result", type=PATH)
 @click.option("--out", type=PATH, metavar="DIR", help="The folder for the plots; by default the result's.")
-@click.option("--format", "formats", type=click.Choice(["png", "pdf", "svg"]), multiple=True, help="PNG by default.")
+@click.option(
+    "--format", "formats", type=click.Choice(["png", "pdf", "svg"]), multiple=True, help="PNG by default."
+)
 def plot(**arguments: Any) -> None:
     """Redraw a saved result: its file, or the folder of `run` or `reproduce`."""
     from jaxiv.cli.plot import plot
@@ -115,14 +139,15 @@ def plot(**arguments: Any) -> None:
     plot(**arguments)
 
 
-@cli.command()
+@cli.command(cls=SeveralValues)
 @click.argument("file", type=PATH)
-@click.option("--y", required=True, metavar="COLUMN", help="The outcome.")
-@click.option("--endog", required=True, multiple=True, metavar="COLUMNS", help="The endogenous regressors.")
-@click.option("--instruments", required=True, multiple=True, metavar="COLUMNS", help="The excluded instruments.")
+@click.option("--y", multiple=True, metavar="COLUMN", help="The outcome.")
+@click.option("--endog", multiple=True, metavar="COLUMNS", help="The endogenous regressors.")
+@click.option("--instruments", multiple=True, metavar="COLUMNS", help="The excluded instruments.")
 @click.option("--exog", multiple=True, metavar="COLUMNS", help="Controls, which are their own instruments.")
 @click.option("--categorical", multiple=True, metavar="COLUMNS", help="Columns to expand into dummies.")
-@click.option("--method", default="2sls", show_default=True, metavar="2sls|otsg|cso|o2sls|tosg")
+@click.option("--method", metavar="2sls|otsg|cso|o2sls|tosg", help="Exact 2SLS by default.")
+@click.option("--cov-type", metavar="robust|unadjusted", help="Robust by default.")
 @click.option("--no-intercept", is_flag=True, help="Leave the constant out.")
 @click.option("--shuffle", is_flag=True, help="Stream the rows in random order.")
 @click.option("--seed", type=Count(), default=0, help="Of the shuffle.")
@@ -137,7 +162,7 @@ def plot(**arguments: Any) -> None:
 def fit(**arguments: Any) -> None:
     """Fit a CSV, Parquet or Stata file.
 
-    Separate COLUMNS with commas, or repeat the option. a:b is the product of two columns.
+    Separate COLUMNS with spaces or commas. a:b is the product of two columns.
     """
     from jaxiv.cli.fit import fit
 

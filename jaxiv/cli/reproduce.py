@@ -26,7 +26,9 @@ def reproduce(out: Path, overwrite: bool, steps: int, trials: int, seed: int) ->
         files.refuse_existing(out / name, overwrite)
     stages = 3 + len(paper.DIMENSIONS) * len(paper.STATE_SIZES)
     with locked(out), warnings.catch_warnings(), reporting(True, stages, " experiments") as report:
-        warnings.filterwarnings("ignore", ".*trials diverged", JaxivWarning)  # expected, and shown in the figures
+        warnings.filterwarnings(
+            "ignore", ".*trials diverged", JaxivWarning
+        )  # expected, and shown in the figures
         first = paper.divergence(*size)
         report(1)
         second = paper.two_sample(*size)
@@ -40,7 +42,9 @@ def reproduce(out: Path, overwrite: bool, steps: int, trials: int, seed: int) ->
         results.write_csv(table, out / TABLE)
     click.echo(table.to_string(index=False, float_format="{:.3g}".format))
     written = redraw(out, out, ("png", "pdf"))
-    click.echo(f"\nIn {out}, as PNG and PDF, with their data: {', '.join(path.stem for path in written[::2])}")
+    click.echo(
+        f"\nIn {out}, as PNG and PDF, with their data: {', '.join(path.stem for path in written[::2])}"
+    )
 
 
 def redraw(source: Path, out: Path, formats: Sequence[str]) -> list[Path]:

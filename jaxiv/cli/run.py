@@ -56,7 +56,9 @@ def run(
         if not together or isinstance(error, JaxivError):
             raise
         cause = str(error).splitlines()[0][:200]
-        raise JaxivError(f"lost contact with another process; start them all again to carry on ({cause})") from error
+        raise JaxivError(
+            f"lost contact with another process; start them all again to carry on ({cause})"
+        ) from error
     leader = leads()
     if together:
         jax.distributed.shutdown()
@@ -82,10 +84,14 @@ def table(result: "xr.Dataset") -> str:
     if "coverage" in last:
         last["coverage"] = last["coverage"].mean("coef")
     frame = last[[name for name in COLUMNS if name in last]].to_dataframe(last["mse"].dims).reset_index()
-    frame = frame[[name for name in frame if name not in COLUMNS] + [name for name in COLUMNS if name in frame]]
+    frame = frame[
+        [name for name in frame if name not in COLUMNS] + [name for name in COLUMNS if name in frame]
+    ]
     title = f"{result.attrs['trials']:,} trials after {result.attrs['steps']:,} steps"
     if len(frame) > MOST_ROWS:
         lost = int((frame["diverged"] > 0).sum())
-        title += f": the best {MOST_ROWS} of {len(frame):,} points; {lost:,} points have diverged trials"
+        title += f": the best {MOST_ROWS} of {len(frame):,} points; trials diverged at {lost:,} of them"
         frame = frame.nsmallest(MOST_ROWS, "mse")
-    return f"{title}\n\n" + frame.rename(columns=COLUMNS).to_string(index=False, float_format="{:.4g}".format, na_rep="-")
+    return f"{title}\n\n" + frame.rename(columns=COLUMNS).to_string(
+        index=False, float_format="{:.4g}".format, na_rep="-"
+    )

@@ -24,13 +24,21 @@ def tune(study: str, out: Path, overwrite: bool, iterations: int | None, **overr
     with locked(out):
         found = loaded.tune(progress=True, **({} if iterations is None else {"iterations": iterations}))
         algorithms = label(loaded.algorithms) | {name: tuned.algorithm for name, tuned in found.items()}
-        dataclasses.replace(loaded, algorithms=algorithms, sweep=None).save(out / "tuned.toml", overwrite=overwrite)
+        dataclasses.replace(loaded, algorithms=algorithms, sweep=None).save(
+            out / "tuned.toml", overwrite=overwrite
+        )
         scores, histories, panels = [], [], []
         for name, tuned in found.items():
             click.echo(f"{name}, on held-out trials\n{tuned}\n")
-            scores += [{"algorithm": name, "when": when, **getattr(tuned, when)._asdict()} for when in ("before", "after")]
+            scores += [
+                {"algorithm": name, "when": when, **getattr(tuned, when)._asdict()}
+                for when in ("before", "after")
+            ]
             histories.append(tuned.history.to_dataframe().reset_index().assign(algorithm=name))
-            panels += [report.titled(style.text(name), plots.history, tuned), functools.partial(plots.schedules, tuned)]
+            panels += [
+                report.titled(style.text(name), plots.history, tuned),
+                functools.partial(plots.schedules, tuned),
+            ]
         write_csv(pd.DataFrame(scores), out / "scores.csv")
         write_csv(pd.concat(histories), out / "history.csv")
         style.save(report.figure(panels), out / "tuning")

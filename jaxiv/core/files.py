@@ -36,7 +36,9 @@ def write_atomically(path: Path, content: bytes | memoryview) -> None:
 
 def refuse_existing(path: Path, overwrite: bool) -> None:
     if path.exists() and not overwrite:
-        raise StorageError(f"{path} exists; choose another place, or overwrite it (--overwrite, overwrite=True)")
+        raise StorageError(
+            f"{path} exists; choose another place, or overwrite it (--overwrite, overwrite=True)"
+        )
 
 
 def read_bytes(path: Path) -> bytes:

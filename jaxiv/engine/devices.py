@@ -42,8 +42,12 @@ class Program(NamedTuple):
         whole = tile.first_trial + jnp.arange(tiling.trials, dtype=jnp.uint32), tile.state
         if tiling.batches == 1:
             return run(whole)
-        batches = jax.tree.map(lambda a: jnp.moveaxis(a.reshape(*a.shape[:-1], -1, tiling.lanes), -2, 0), whole)
-        return jax.tree.map(lambda a: jnp.moveaxis(a, 0, -2).reshape(*a.shape[1:-1], -1), jax.lax.map(run, batches))
+        batches = jax.tree.map(
+            lambda a: jnp.moveaxis(a.reshape(*a.shape[:-1], -1, tiling.lanes), -2, 0), whole
+        )
+        return jax.tree.map(
+            lambda a: jnp.moveaxis(a, 0, -2).reshape(*a.shape[1:-1], -1), jax.lax.map(run, batches)
+        )
 
     def _case(self, leaves: Leaves, varied: bool) -> scan.Case:
         given = iter(leaves)
@@ -101,7 +105,9 @@ def in_threads(function: Callable[[Any], T], items: Sequence[Any], threads: int,
 class Runner:
     """Advances tiles of one program."""
 
-    def __init__(self, program: Program, shared: Leaves, example: Tile, policy: Policy, dtype: np.dtype) -> None:
+    def __init__(
+        self, program: Program, shared: Leaves, example: Tile, policy: Policy, dtype: np.dtype
+    ) -> None:
         devices = tuple(policy.device_list())
         self._mesh = Mesh(np.array(devices), ("tiles",)) if len(devices) > 1 else None
         self._workers, self._dtype = policy.workers(), dtype
@@ -122,7 +128,9 @@ class Runner:
         compiled, placed = _wait(self._compiled), self._place(now)
 
         def unpack(state: Leaves, records: Tree) -> tuple[Leaves, Tree]:
-            return [np.asarray(a) for a in state], {k: np.asarray(a)[:stops].copy() for k, a in records.items()}
+            return [np.asarray(a) for a in state], {
+                k: np.asarray(a)[:stops].copy() for k, a in records.items()
+            }
 
         if self._mesh is None:
             return in_threads(
@@ -150,7 +158,9 @@ class Runner:
         return jax.make_array_from_callback(array.shape, sharding, lambda index: array[index])
 
     def _shape_of(self, leaf: Any) -> jax.ShapeDtypeStruct:
-        return jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=None if self._mesh is None else leaf.sharding)
+        return jax.ShapeDtypeStruct(
+            leaf.shape, leaf.dtype, sharding=None if self._mesh is None else leaf.sharding
+        )
 
 
 def jitted(program: Program, mesh: Mesh | None) -> Any:
@@ -164,7 +174,9 @@ def jitted(program: Program, mesh: Mesh | None) -> Any:
     if mesh is None:
         return jax.jit(scan_tile)
     whole, split = PartitionSpec(), PartitionSpec("tiles")
-    each = jax.shard_map(scan_tile, mesh=mesh, in_specs=(whole, whole, split), out_specs=split, check_vma=False)
+    each = jax.shard_map(
+        scan_tile, mesh=mesh, in_specs=(whole, whole, split), out_specs=split, check_vma=False
+    )
     # With several hosts every one gets all the results: the only communication there is.
     return jax.jit(each, out_shardings=NamedSharding(mesh, whole if jax.process_count() > 1 else split))
 

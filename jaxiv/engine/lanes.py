@@ -117,8 +117,8 @@ def _dot(values: Sequence[Value], shapes: Sequence[Any], numbers: Any, out: Any,
                 place[axis], free = free, free + 1
         axes = [place[axis] for axis in range(len(shape))]
         operands.append(_spread(value, lead + out.shape, lanes, axes).astype(out.dtype))
-    if not lead:
-        return operands[0] * operands[1]
+    if lead in ((), (1,)):
+        return (operands[0] * operands[1]).reshape(*out.shape, lanes)
     pieces = (operands[0][part] * operands[1][part] for part in _pieces(lead[0]))
     return functools.reduce(jnp.add, (piece.sum(0, dtype=out.dtype) for piece in pieces))
 

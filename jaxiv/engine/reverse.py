@@ -20,7 +20,9 @@ BLOCK = 16  # going back, each step of a block keeps its state
 KEPT_BLOCKS = 512
 
 
-def observations(case: Case, seed: jax.Array, trials: jax.Array, stops: Sequence[int], tiling: Tiling) -> Tree:
+def observations(
+    case: Case, seed: jax.Array, trials: jax.Array, stops: Sequence[int], tiling: Tiling
+) -> Tree:
     """The observations at static `stops`, with leaves of shape (stops, ..., trials).
 
     `case.observe` must report "diverged". Such a trial adds nothing to any derivative.

@@ -83,7 +83,9 @@ class Streams(NamedTuple):
 
         def indexed(done: jax.Array, state: Tree) -> Tree:
             index = (done - first).astype(jnp.uint32)  # unsigned, so that no code wraps a negative index
-            return step(done, state, jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, index, 0, False), rows))
+            return step(
+                done, state, jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, index, 0, False), rows)
+            )
 
         if fixed:
             return lax.scan(masked, state, (first + jnp.arange(self.tiling.block, dtype=jnp.int32), rows))[0]
@@ -116,7 +118,9 @@ def strongly_typed(state: Tree) -> Tree:
     return jax.tree.map(lambda a: jnp.asarray(a, jnp.result_type(a)), state)
 
 
-def over_rows(algorithm: Any, state: Tree, rows: Row, done: jax.Array, count: jax.Array | None = None) -> Tree:
+def over_rows(
+    algorithm: Any, state: Tree, rows: Row, done: jax.Array, count: jax.Array | None = None
+) -> Tree:
     """One stream that has seen `done` rows, after these: all of them, or the first `count`."""
 
     def step(i: jax.Array, state: Tree) -> Tree:
@@ -136,7 +140,13 @@ def draw_rows(source: Source, seed: Any, trial: Any, count: int, domain: int = 0
 
 
 def advance(
-    streams: Streams, shared: Case, varied: Case, state: Tree, start: jax.Array, stops: jax.Array, end: jax.Array
+    streams: Streams,
+    shared: Case,
+    varied: Case,
+    state: Tree,
+    start: jax.Array,
+    stops: jax.Array,
+    end: jax.Array,
 ) -> tuple[Tree, Tree]:
     """Run a tile from step `start` to `end`, and observe it after each of `stops` up to there.
 
@@ -202,7 +212,9 @@ def advance(
             name: jnp.zeros((1 if name in shared.observe.last_only else len(stops), *a.shape), a.dtype)
             for name, a in jax.eval_shape(observe, state, end).items()
         }
-        return lax.while_loop(lambda carry: carry[0] < end, run_block, (start, jnp.int32(0), state, records))[2:]
+        return lax.while_loop(lambda carry: carry[0] < end, run_block, (start, jnp.int32(0), state, records))[
+            2:
+        ]
 
 
 def join(shared: Tree, varied: Tree) -> Tree:

@@ -46,9 +46,13 @@ def convergence(
     variable(result, metric)
     band = band and checks.choice("band", band, ("quantiles", "se"))
     if set(result[metric].dims) != set(result["mse"].dims) or "step" not in result.dims:
-        raise InputError(f"{metric} is not one curve over the steps: its dimensions are {result[metric].dims}")
+        raise InputError(
+            f"{metric} is not one curve over the steps: its dimensions are {result[metric].dims}"
+        )
     if (count := result["mse"].size // result.sizes["step"]) > MOST_CURVES:
-        raise InputError(f"{count} curves are too many to read; pick some with result.sel(...), or draw a heatmap")
+        raise InputError(
+            f"{count} curves are too many to read; pick some with result.sel(...), or draw a heatmap"
+        )
     ax, steps = style.axes(ax), result["step"].values
     ax.set(xscale="log", yscale="log", xlabel="step $t$", ylabel=style.label_of(result, metric))
     dotted = False
@@ -58,16 +62,26 @@ def convergence(
             label += f" ({lost:,} of {result.attrs['trials']:,} diverged)" if lost else ""
             _mean_and_band(ax, one, metric, band, label, line)
         if metric == "mse" and (median or lost):
-            ax.plot(steps, _drawable(one["sq_error_median"]), color=line["color"], linestyle=":", linewidth=1.2)
+            ax.plot(
+                steps, _drawable(one["sq_error_median"]), color=line["color"], linestyle=":", linewidth=1.2
+            )
             dotted = True
     if dotted:
         ax.plot([], [], color="grey", linestyle=":", label="median")
-    reference = {"mse": ("efficiency_bound", "2SLS variance"), "test_mse": ("test_mse_floor", "floor")}.get(metric)
+    reference = {"mse": ("efficiency_bound", "2SLS variance"), "test_mse": ("test_mse_floor", "floor")}.get(
+        metric
+    )
     if bound and reference and reference[0] in result:
         _reference(ax, result[reference[0]].broadcast_like(result["step"]), reference[1])
     for i, (label, values) in enumerate((theory or {}).items()):
         dashes = style.DASHES[(i + 2) % len(style.DASHES)]
-        ax.plot(steps, np.broadcast_to(values, steps.shape), linestyle=dashes, label=style.text(label), **style.THEORY)
+        ax.plot(
+            steps,
+            np.broadcast_to(values, steps.shape),
+            linestyle=dashes,
+            label=style.text(label),
+            **style.THEORY,
+        )
     if slope is not None:
         reference_slope(slope, ax=ax)
     if np.diff(np.log10(ax.get_ylim())) > 2:  # minor ticks are then clutter, and most of the drawing time
@@ -82,13 +96,23 @@ def convergence(
 def reference_slope(slope: float, *, ax: Axes | None = None) -> Axes:
     """A short line of this slope, under the right end of the lowest curve."""
     ax = style.axes(ax)
-    ends = [(y[-1], x[-1], x[0]) for x, y in (map(np.asarray, line.get_data()) for line in ax.lines) if len(x) > 1]
+    ends = [
+        (y[-1], x[-1], x[0]) for x, y in (map(np.asarray, line.get_data()) for line in ax.lines) if len(x) > 1
+    ]
     height, last, first = min((end for end in ends if end[0] > 0), default=(1.0, 100.0, 1.0))
     x = np.array([max(last / 30, first), last])
     y = height / 4 * (x / last) ** slope
     ax.plot(x, y, **style.THEORY)
     where = np.sqrt(x.prod()), np.sqrt(y.prod())
-    ax.annotate(f"slope {slope:g}", where, (-3, -3), textcoords="offset points", ha="right", va="top", fontsize="small")
+    ax.annotate(
+        f"slope {slope:g}",
+        where,
+        (-3, -3),
+        textcoords="offset points",
+        ha="right",
+        va="top",
+        fontsize="small",
+    )
     return ax
 
 
@@ -100,14 +124,18 @@ def coverage(result: xr.Dataset, *, ax: Axes | None = None, level: float = 0.95)
         shares = one["coverage"].dropna("coef", how="all")
         if shares.size:
             ax.plot(one["step"], shares.mean("coef"), label=label, **line)
-            ax.fill_between(one["step"], shares.min("coef"), shares.max("coef"), color=line["color"], alpha=0.15, lw=0)
+            ax.fill_between(
+                one["step"], shares.min("coef"), shares.max("coef"), color=line["color"], alpha=0.15, lw=0
+            )
     ax.axhline(level, linestyle=":", label=f"{level:.0%}", **style.THEORY)
     ax.set(xscale="log", xlabel="step $t$", ylabel="coverage", ylim=(0, 1.02))
     style.legend(ax)
     return ax
 
 
-def fitted_curve(result: xr.Dataset, problem: "Problem", algorithm: "Algorithm", *, ax: Axes | None = None) -> Axes:
+def fitted_curve(
+    result: xr.Dataset, problem: "Problem", algorithm: "Algorithm", *, ax: Axes | None = None
+) -> Axes:
     """With one regressor: the final g(theta, x) beside the causal curve; the median and middle 90% of trials.
 
     Args:
@@ -145,7 +173,9 @@ def _drawable(values: Any) -> np.ndarray:
     return np.where(np.isfinite(values) & (values > 0), values, np.nan)
 
 
-def _mean_and_band(ax: Axes, one: xr.Dataset, metric: str, band: str | None, label: str, line: dict[str, Any]) -> None:
+def _mean_and_band(
+    ax: Axes, one: xr.Dataset, metric: str, band: str | None, label: str, line: dict[str, Any]
+) -> None:
     steps, mean = one["step"].values, _drawable(one[metric])
     ax.plot(steps, mean, label=label, linewidth=1.6, marker="o" if len(steps) == 1 else None, **line)
     if band == "quantiles" and metric == "mse":

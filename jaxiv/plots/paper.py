@@ -1,5 +1,6 @@
 """The paper's four figures and its complexity table, drawn from the data of `jaxiv reproduce`."""
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -15,6 +16,7 @@ from jaxiv.plots.curves import convergence
 from jaxiv.plots.report import figure, titled
 
 PANEL = (3.5, 3.0)
+PRINTED = "O2SLS (printed)"
 LETTERS = "abcdefgh"
 
 
@@ -29,7 +31,9 @@ def two_sample(results: Mapping[str, xr.Dataset]) -> Figure:
         line: Any = {"color": style.COLOURS["tosg"], "linewidth": 1.2}
         ax.lines[0].set_label("TOSG, centred confounder")
         ax.plot(printed["step"], printed["mse"], "--", label=r"as printed: distance to $\theta_*$", **line)
-        ax.plot(printed["step"], printed["limit_error"], ":", label="as printed: distance to its limit", **line)
+        ax.plot(
+            printed["step"], printed["limit_error"], ":", label="as printed: distance to its limit", **line
+        )
         return ax
 
     panels = []
@@ -39,12 +43,20 @@ def two_sample(results: Mapping[str, xr.Dataset]) -> Figure:
             shape = "s" if phi == "identity" else "s^2"
             title = rf"({LETTERS[len(panels)]}) $\phi(s) = {shape}$, {_setting(centred, c='c')}"
             panels.append(titled(title, panel, centred, printed))
-    return _shared_legend(figure(panels, 4, PANEL), f"{_trials(result)}")
+    return _shared_legend(figure(panels, 4, PANEL), _trials(result))
 
 
 def one_sample(result: xr.Dataset, metric: str) -> Figure:
     def panel(one: xr.Dataset, ax: Axes) -> Axes:
-        convergence(one, metric, ax=ax, slope=-1 if metric == "mse" else None)
+        convergence(one, metric, ax=ax, band="se", slope=-1 if metric == "mse" else None)
+        for line in ax.lines:  # CSO often lies on OTSG, which must show through
+            if line.get_label() == "CSO":
+                line.set_dashes((3, 2))
+        if metric == "mse":
+            median = one["sq_error_median"].sel(algorithm=PRINTED)
+            ax.plot(
+                one["step"], median, ":", color=style.COLOURS["o2sls printed"], label=f"{PRINTED}, median"
+            )
         # The printed O2SLS leaves any scale on which the others can be read; a note says where it ends.
         stable = one.sel(algorithm=["OTSG", "CSO"])[metric]
         if metric == "mse":
@@ -56,14 +68,26 @@ def one_sample(result: xr.Dataset, metric: str) -> Figure:
             ax.set_ylim(floor - 0.15 * (top - floor), floor + 2 * (top - floor))
         notes = [_note(one.sel(algorithm=name), metric, ax.get_ylim()[1]) for name in one["algorithm"].values]
         box = {"facecolor": "white", "alpha": 0.85, "linewidth": 0, "pad": 1}
-        ax.text(0.99, 0.98, "\n".join(filter(None, notes)), transform=ax.transAxes, ha="right", va="top", size=7.5, bbox=box)
+        ax.text(
+            0.99,
+            0.98,
+            "\n".join(filter(None, notes)),
+            transform=ax.transAxes,
+            ha="right",
+            va="top",
+            size=7.5,
+            bbox=box,
+        )
         return ax
 
     points = [result.isel(point=i) for i in range(result.sizes["point"])]
     titles = [_setting(one, rho=r"\rho", sigma=r"\sigma") for one in points]
-    panels = [titled(f"({k}) {title}", panel, one) for k, title, one in zip(LETTERS, titles, points, strict=True)]
-    note = _trials(result) if metric == "mse" else f"{result.attrs['trials']:,} trials; bands are 95% intervals of the mean"
-    return _shared_legend(figure(panels, 4, PANEL), note)
+    panels = [
+        titled(f"({k}) {title}", panel, one) for k, title, one in zip(LETTERS, titles, points, strict=True)
+    ]
+    return _shared_legend(
+        figure(panels, 4, PANEL), f"means of {result.attrs['trials']:,} trials, with their 95% intervals"
+    )
 
 
 def complexity(table: pd.DataFrame) -> Figure:
@@ -79,7 +103,9 @@ def complexity(table: pd.DataFrame) -> Figure:
         return ax
 
     memory = titled("Memory", panel, "state_size", "numbers in one stream's state")
-    time = titled("Time, with the draws, on all cores", panel, "ns_per_step", "nanoseconds a step of one stream")
+    time = titled(
+        "Time, with the draws, on all cores", panel, "ns_per_step", "nanoseconds a step of one stream"
+    )
     return figure([memory, time], size=(4.8, 3.6))
 
 
@@ -104,7 +130,10 @@ def _shared_legend(drawn: Figure, note: str) -> Figure:
     for ax in drawn.axes:
         handles, labels = ax.get_legend_handles_labels()
         for handle, label in zip(handles, labels, strict=True):
-            entries.setdefault(label.partition(" diverged)")[0].rpartition(" (")[0] if "diverged" in label else label, handle)
-        ax.legend_ = None
-    drawn.legend(entries.values(), entries, loc="outside lower center", ncols=len(entries), frameon=False, title=note)
+            if label != "median":
+                entries.setdefault(re.sub(r" \([^(]* diverged\)", "", label), handle)
+        ax.legend().remove()
+    drawn.legend(
+        entries.values(), entries, loc="outside lower center", ncols=len(entries), frameon=False, title=note
+    )
     return drawn

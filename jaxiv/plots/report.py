@@ -19,7 +19,11 @@ FEW_POINTS = 4
 
 
 def save_report(result: xr.Dataset, folder: Path, formats: Sequence[str] = ("png",)) -> list[Path]:
-    return [path for name, panels in _figures(result) for path in style.save(figure(panels), folder / name, formats)]
+    return [
+        path
+        for name, panels in _figures(result)
+        for path in style.save(figure(panels), folder / name, formats)
+    ]
 
 
 def figure(panels: Sequence[Panel], columns: int = 2, size: tuple[float, float] = (6.0, 4.2)) -> Figure:
@@ -38,7 +42,7 @@ def titled(title: str, panel: Panel, *args: Any, **options: Any) -> Panel:
 
 def _figures(result: xr.Dataset) -> Iterator[tuple[str, list[Panel]]]:
     config, dims = json.loads(result.attrs["config"]), style.grid_dims(result)
-    last = result.isel(step=-1)
+    last = result.isel(step=-1, drop=True)
     title = f"{result.attrs['trials']:,} trials; bands hold the middle 90%"
     shown = result
     if dims:
@@ -48,10 +52,15 @@ def _figures(result: xr.Dataset) -> Iterator[tuple[str, list[Panel]]]:
         shown = result.drop_vars([name for name, a in result.data_vars.items() if "trial" in a.dims])
         shown = shown.isel(last["mse"].fillna(np.inf).argmin(dims))
         title = f"At the best point; {title}"
-    yield "convergence", [titled(title, convergence, shown, slope=-1 if "efficiency_bound" in result else None)]
+    yield (
+        "convergence",
+        [titled(title, convergence, shown, slope=-1 if "efficiency_bound" in result else None)],
+    )
     others = ("first_stage_error", "test_mse", "grad_norm_sq", *config["metrics"])
     panels: list[Panel] = [
-        functools.partial(convergence, shown, name) for name in others if name in shown and (shown[name] > 0).any()
+        functools.partial(convergence, shown, name)
+        for name in others
+        if name in shown and (shown[name] > 0).any()
     ]
     if "coverage" in shown:
         level = next((a["level"] for a in config["algorithms"] if "level" in a), 0.95)
@@ -72,4 +81,8 @@ def _sweep_panels(result: xr.Dataset, dims: list[str]) -> Iterator[Panel]:
             at_best: Any = one["mse"].isel(step=-1).fillna(np.inf).argmin(dims)
             one = one.isel({dim: at_best[dim].item() for dim in dims[2:]})
             title = [style.text(one["algorithm"].item())] if "algorithm" in one.coords else []
-            yield titled("\n".join(title + [f"{dim} = {style.text(one[dim].item())}" for dim in dims[2:]]), heatmap, one)
+            yield titled(
+                "\n".join(title + [f"{dim} = {style.text(one[dim].item())}" for dim in dims[2:]]),
+                heatmap,
+                one,
+            )

@@ -69,8 +69,12 @@ def curves(result: xr.Dataset) -> Iterator[tuple[xr.Dataset, str, dict[str, Any]
     for index in itertools.product(*(range(result.sizes[dim]) for dim in dims)):
         one = result.isel(dict(zip(dims, index, strict=True)))
         name = str(one["algorithm"].item()) if "algorithm" in one.coords else next(iter(names), "")
-        swept = [k for k, c in result.coords.items() if k not in ("algorithm", "point") and set(c.dims) & set(dims)]
-        parts = [text(name)] * ("algorithm" in dims or not swept) + [f"{k} = {text(one[k].item())}" for k in swept]
+        swept = [
+            k for k, c in result.coords.items() if k not in ("algorithm", "point") and set(c.dims) & set(dims)
+        ]
+        parts = [text(name)] * ("algorithm" in dims or not swept) + [
+            f"{k} = {text(one[k].item())}" for k in swept
+        ]
         other = OTHER_COLOURS[names.index(name) % len(OTHER_COLOURS) if name in names else 0]
         colour = COLOURS.get(_family(described.get(name, {})), other)
         yield one, ", ".join(parts), {"color": colour, "linestyle": DASHES[used[colour] % len(DASHES)]}

@@ -14,7 +14,12 @@ DIVERGED = "#D55E00"
 
 
 def heatmap(
-    result: xr.Dataset, metric: str = "mse", *, x: str | None = None, y: str | None = None, ax: Axes | None = None
+    result: xr.Dataset,
+    metric: str = "mse",
+    *,
+    x: str | None = None,
+    y: str | None = None,
+    ax: Axes | None = None,
 ) -> Axes:
     """A metric over two swept fields. A star marks the best point, and crosses those where trials diverged."""
     variable(result, metric)
@@ -28,21 +33,29 @@ def heatmap(
     norm = None
     if shown.count() and shown.min() > 0 and shown.max() > 10 * shown.min():
         norm = LogNorm(shown.min(), min(shown.max(), shown.min() * 10**DECADES))
-    image = ax.imshow(shown, origin="lower", aspect="auto", cmap="viridis", norm=norm, interpolation="nearest")
+    image = ax.imshow(
+        shown, origin="lower", aspect="auto", cmap="viridis", norm=norm, interpolation="nearest"
+    )
     if shown.count():
         beyond = "max" if norm and shown.max() > norm.vmax else "neither"
         ax.figure.colorbar(image, ax=ax, label=style.label_of(result, metric), extend=beyond)
         row, column = np.unravel_index(shown.argmin(), shown.shape)
-        ax.scatter(column, row, 140, "white", marker="*", edgecolors="black", linewidths=0.6, label="smallest")
+        ax.scatter(
+            column, row, 140, "white", marker="*", edgecolors="black", linewidths=0.6, label="smallest"
+        )
     if lost.any():
         size = min(50, (180 / max(shown.shape)) ** 2)
-        ax.scatter(*np.nonzero(lost.T), size, DIVERGED, marker="x", linewidths=size**0.5 / 5, label="trials diverged")
+        ax.scatter(
+            *np.nonzero(lost.T), size, DIVERGED, marker="x", linewidths=size**0.5 / 5, label="trials diverged"
+        )
     for axis, name in ((ax.xaxis, x), (ax.yaxis, y)):
         labels = last[name].values
         ticks = np.arange(0, len(labels), -(-len(labels) // 10))
         axis.set_ticks(ticks, [f"{value:.3g}" for value in labels[ticks]])
         axis.set_label_text(style.text(name))
-    ax.legend(frameon=False, fontsize="small", ncols=2, loc="lower right", bbox_to_anchor=(1, 1), borderaxespad=0)
+    ax.legend(
+        frameon=False, fontsize="small", ncols=2, loc="lower right", bbox_to_anchor=(1, 1), borderaxespad=0
+    )
     return ax
 
 
@@ -64,7 +77,15 @@ def profile(result: xr.Dataset, metric: str = "mse", *, x: str | None = None, ax
         values = part[metric].where(np.isfinite(part[metric])).values
         reach = np.exp(np.minimum(1.96 * part[f"{metric}_se"].values / values, 5))
         bars = np.abs([values - values / reach, values * reach - values])
-        ax.errorbar(where, values, bars, marker="o", markersize=4, label=label, **line | ({"linestyle": ""} if listed else {}))
+        ax.errorbar(
+            where,
+            values,
+            bars,
+            marker="o",
+            markersize=4,
+            label=label,
+            **line | ({"linestyle": ""} if listed else {}),
+        )
         if len(lost := where[part["diverged"].values > 0]):
             top = {"transform": ax.get_xaxis_transform(), "clip_on": False, "color": line["color"]}
             ax.plot(lost, np.ones(len(lost)), "x", label=None if marked else "trials diverged", **top)

@@ -17,15 +17,24 @@ if TYPE_CHECKING:
 def history(tuned: "Tuned", *, ax: Axes | None = None) -> Axes:
     """The loss of each iteration's draws, and the held-out scores before and after."""
     ax, past = style.axes(ax), tuned.history
-    ax.plot(past["iteration"], past["loss"], color=style.OTHER_COLOURS[0], linewidth=1.2, label="training draws")
+    ax.plot(
+        past["iteration"], past["loss"], color=style.OTHER_COLOURS[0], linewidth=1.2, label="training draws"
+    )
     lost = past.where(past["diverged_share"] > 0, drop=True)
     if lost.sizes["iteration"]:
-        ax.scatter(lost["iteration"], lost["loss"], marker="x", color=style.OTHER_COLOURS[1], label="trials diverged")
+        ax.scatter(
+            lost["iteration"], lost["loss"], marker="x", color=style.OTHER_COLOURS[1], label="trials diverged"
+        )
     for name, score, dashes in (("before", tuned.before, ":"), ("after", tuned.after, "-")):
         if np.isfinite(score.value):
             ax.axhline(score.value, linestyle=dashes, label=f"held out, {name}", **style.THEORY)
     if np.isfinite(tuned.after.ratio_to_bound):
-        ax.axhline(tuned.after.value / tuned.after.ratio_to_bound, linestyle="--", label="2SLS variance", **style.THEORY)
+        ax.axhline(
+            tuned.after.value / tuned.after.ratio_to_bound,
+            linestyle="--",
+            label="2SLS variance",
+            **style.THEORY,
+        )
     ax.set(yscale="log", xlabel="iteration", ylabel="objective")
     style.legend(ax)
     return ax

@@ -44,7 +44,9 @@ class _Gaussian(Problem):
 
     def replace(self, **changes: Any) -> Self:
         if "d_x" in changes or "d_z" in changes:  # a default truth follows the dimensions
-            stale = (k for k, default in self._defaults().items() if np.array_equal(getattr(self, k), default))
+            stale = (
+                k for k, default in self._defaults().items() if np.array_equal(getattr(self, k), default)
+            )
             changes = dict.fromkeys(stale) | changes
         return super().replace(**changes)
 

@@ -48,5 +48,7 @@ class NonlinearIV(Problem):
         return Partial(NonlinearIV._effect, self)
 
     def _effect(self, x: jax.Array) -> jax.Array:
-        function: Callable[..., jax.Array] = self.function if callable(self.function) else CURVES[self.function]
+        function: Callable[..., jax.Array] = (
+            self.function if callable(self.function) else CURVES[self.function]
+        )
         return function(x[0])

@@ -112,11 +112,16 @@ class Collector:
         if name not in self._variables:
             shape = (self._request.points, *(self._sizes[dim] for dim in dims))
             # NaN stays where an algorithm has no such metric, or fewer coefficients.
-            self._variables[name] = dims, np.full(shape, np.nan if values.dtype.kind == "f" else 0, values.dtype)
+            self._variables[name] = (
+                dims,
+                np.full(shape, np.nan if values.dtype.kind == "f" else 0, values.dtype),
+            )
         self._variables[name][1][(where, *map(slice, values.shape[1:]))] = values
 
 
-def _statistics(tally: Tally, each: dict[str, np.ndarray]) -> Iterable[tuple[str, tuple[str, ...], np.ndarray]]:
+def _statistics(
+    tally: Tally, each: dict[str, np.ndarray]
+) -> Iterable[tuple[str, tuple[str, ...], np.ndarray]]:
     """Each variable: its name, its dimensions after (step, point), and its values."""
     n, alive = tally.trials, tally.arrays["alive"]
     for name in sorted(tally.names, key=lambda name: name != "sq_error"):

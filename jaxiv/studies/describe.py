@@ -47,7 +47,9 @@ def difference(old: Any, new: Any, where: str = "") -> str | None:
     if isinstance(old, list) and isinstance(new, list) and len(old) == len(new):
         found = (difference(a, b, f"{where}[{i}]") for i, (a, b) in enumerate(zip(old, new, strict=True)))
         return next(filter(None, found), None)
-    if old == new or (isinstance(old, float) and isinstance(new, float) and math.isclose(old, new, rel_tol=1e-12)):
+    if old == new or (
+        isinstance(old, float) and isinstance(new, float) and math.isclose(old, new, rel_tol=1e-12)
+    ):
         return None
     if where.endswith(".digest"):
         return f"the code or data of {where.removesuffix('.digest')} changed"
@@ -78,7 +80,12 @@ def _contents(value: Any, seen: set[int], module: str | None = None) -> Iterator
     elif isinstance(value, type):
         bases = [c for c in value.__mro__ if c.__module__.partition(".")[0] not in ("jaxiv", "builtins")]
         plain = (types.FunctionType, np.ndarray, jax.Array, float, int)
-        parts = [v for c in bases for k, v in vars(c).items() if isinstance(v, plain) and (k == "__call__" or k[:2] != "__")]
+        parts = [
+            v
+            for c in bases
+            for k, v in vars(c).items()
+            if isinstance(v, plain) and (k == "__call__" or k[:2] != "__")
+        ]
     elif dataclasses.is_dataclass(value):
         parts = [getattr(value, f.name) for f in dataclasses.fields(value)]
     elif isinstance(function := inspect.unwrap(value), types.FunctionType) and id(function) not in seen:

@@ -40,9 +40,13 @@ class Driver:
         self._save_seconds = 0.0
 
     def layout(self, saved: Any) -> Layout:
-        return Layout.of(self._tiling, self._workers, self._job.shapes.state_bytes, self._request.trials, saved)
+        return Layout.of(
+            self._tiling, self._workers, self._job.shapes.state_bytes, self._request.trials, saved
+        )
 
-    def finish(self, points: slice, trials: slice, folder: Folder | None, report: Callable[..., None]) -> Part:
+    def finish(
+        self, points: slice, trials: slice, folder: Folder | None, report: Callable[..., None]
+    ) -> Part:
         """The finished part, carrying on from the folder's copy if it has one."""
         name = f"part-{self._index}-{points.start}-{trials.start}"
         part = folder.load(name) if folder else Part()
@@ -53,7 +57,7 @@ class Driver:
         self._runner.wait_until_compiled()
         step, saved, since, latest = part.step, part.step, time.monotonic(), lambda: part
         try:
-            for reached, latest in self._segments(part, points, trials, folder is not None):  # noqa: B020
+            for reached, latest in self._segments(part, points, trials, folder is not None):
                 report(streams * (reached - step))
                 step = reached
                 if folder and time.monotonic() - since > max(SAVE_SECONDS, self._save_seconds / SAVE_SHARE):
@@ -88,9 +92,14 @@ class Driver:
             length = max(int(SEGMENT_SECONDS * self._pace / streams), 1)
             end = agree(int(min(step + length, stops[-1])))
             stops, began = stops[stops <= end], time.monotonic()
-            outs = self._runner.advance(tiles, devices.clock(request.seed, step, end, stops.tolist()), len(stops))
+            outs = self._runner.advance(
+                tiles, devices.clock(request.seed, step, end, stops.tolist()), len(stops)
+            )
             self._pace = min(streams * (end - step) / (time.monotonic() - began), 8 * self._pace)
-            step, tiles = end, [tile._replace(state=state) for tile, (state, _) in zip(tiles, outs, strict=True)]
+            step, tiles = (
+                end,
+                [tile._replace(state=state) for tile, (state, _) in zip(tiles, outs, strict=True)],
+            )
             if len(stops):
                 names = [name for name in outs[0][1] if name != "theta"]
                 seen = {name: cutter.join([records[name] for _, records in outs], axis=1) for name in names}
@@ -99,7 +108,9 @@ class Driver:
                 if request.keep_trials:
                     theta = cutter.join([records["theta"][-1] for _, records in outs])
 
-            def snapshot(step: int = step, tiles: Any = tiles, tally: Any = tally, theta: Any = theta) -> Part:
+            def snapshot(
+                step: int = step, tiles: Any = tiles, tally: Any = tally, theta: Any = theta
+            ) -> Part:
                 leaves = zip(*(tile.state for tile in tiles), strict=True) if keep_state else ()
                 return Part(step, [cutter.join(leaf) for leaf in leaves], tally, theta)
 
@@ -117,7 +128,9 @@ def saving_on_sigterm() -> Iterator[None]:
     def stop(number: int, frame: Any) -> None:
         raise Terminated(128 + number)
 
-    ours = threading.current_thread() is threading.main_thread() and not callable(signal.getsignal(signal.SIGTERM))
+    ours = threading.current_thread() is threading.main_thread() and not callable(
+        signal.getsignal(signal.SIGTERM)
+    )
     previous = signal.signal(signal.SIGTERM, stop) if ours else None
     try:
         yield

@@ -43,7 +43,9 @@ class Folder:
                 elif not self._manifest.exists():
                     files.refuse_existing(self._result, False)
                     if any(self._checkpoint.glob("part-*.npz")):
-                        raise StorageError(f"{self._manifest} is missing, but its parts are there. {ELSEWHERE}")
+                        raise StorageError(
+                            f"{self._manifest} is missing, but its parts are there. {ELSEWHERE}"
+                        )
                 return json.dumps(self._resume() if self._manifest.exists() else [None, overwrite]).encode()
 
             layouts, self._overwrite = json.loads(from_leader(prepare))
@@ -125,7 +127,9 @@ def locked(folder: Path) -> Iterator[None]:
         folder.mkdir(parents=True, exist_ok=True)
         held = filelock.FileLock(folder / ".lock").acquire(timeout=0)
     except filelock.Timeout:
-        raise StorageError(f"{folder} is in use by another jaxiv process; wait for it, or use another") from None
+        raise StorageError(
+            f"{folder} is in use by another jaxiv process; wait for it, or use another"
+        ) from None
     except OSError as error:
         raise StorageError(f"cannot use {folder} as the output folder: {error.strerror}") from error
     with held:

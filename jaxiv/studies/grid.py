@@ -51,7 +51,9 @@ class Grid:
 
     def coordinates(self) -> dict[str, Any]:
         """Values label their points. Arrays cannot, so their positions do."""
-        labels = {k: np.arange(len(v)) if any(map(np.ndim, v)) else np.array(v) for k, v in self.values.items()}
+        labels = {
+            k: np.arange(len(v)) if any(map(np.ndim, v)) else np.array(v) for k, v in self.values.items()
+        }
         if self.full:
             return labels
         return {"point": np.arange(self.size), **{key: ("point", value) for key, value in labels.items()}}
@@ -95,7 +97,9 @@ class Routes:
         early = {key: name for key in keys if (name := locate(key, before))}
         late = {key: name for key in keys if key not in early and (name := locate(key, after))}
         for key, name in (early | late).items():
-            if inside := [k for k, n in (early | late).items() if k != key and f"{n}.".startswith(f"{name}.")]:
+            if inside := [
+                k for k, n in (early | late).items() if k != key and f"{n}.".startswith(f"{name}.")
+            ]:
                 raise InputError(f"{key!r} and {inside[0]!r} set the same field; sweep only one of them")
         return cls(early, late, short_names(before + after))
 

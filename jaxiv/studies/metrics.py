@@ -55,7 +55,13 @@ class Observer(Spec):
     metrics: tuple[tuple[str, Metric], ...] = field((), static=True)
 
     def __call__(
-        self, algorithm: Algorithm, source: Source, state: Tree, t: jax.Array, seed: jax.Array, trial: jax.Array
+        self,
+        algorithm: Algorithm,
+        source: Source,
+        state: Tree,
+        t: jax.Array,
+        seed: jax.Array,
+        trial: jax.Array,
     ) -> dict[str, jax.Array]:
         estimate = Estimate(*algorithm.estimate(state))
         theta, gamma = estimate
@@ -103,7 +109,11 @@ class Observer(Spec):
 
 
 def observer(
-    problem: Problem, algorithm: Algorithm, has_gamma: bool, seed: Any, metrics: tuple[tuple[str, Metric], ...]
+    problem: Problem,
+    algorithm: Algorithm,
+    has_gamma: bool,
+    seed: Any,
+    metrics: tuple[tuple[str, Metric], ...],
 ) -> tuple[Observer, ArrayLike]:
     """The observer of this pair, and the floor of its test MSE (None if the model is not linear)."""
     truth = problem.truth()

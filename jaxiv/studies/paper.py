@@ -52,7 +52,9 @@ def two_sample(steps: int, trials: int, seed: int) -> dict[str, xr.Dataset]:
             if setting["phi"] == phi
             for mean in (0.0, 1.0)
         ]
-        results[phi] = sweep(ConfoundedIV(phi=phi), TOSG(), points, steps, trials, seed, keep_trials=trials <= 4096)
+        results[phi] = sweep(
+            ConfoundedIV(phi=phi), TOSG(), points, steps, trials, seed, keep_trials=trials <= 4096
+        )
     return results
 
 

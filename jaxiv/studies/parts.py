@@ -62,7 +62,11 @@ class Part:
     def from_arrays(cls, saved: dict[str, np.ndarray]) -> "Part":
         state = [saved[f"state.{i}"] for i in range(sum(name.startswith("state.") for name in saved))]
         arrays = {name.removeprefix("tally."): a for name, a in saved.items() if name.startswith("tally.")}
-        tally = Tally(saved["steps"], int(saved["trials"]), arrays, saved["keys"], saved["counts"]) if arrays else None
+        tally = (
+            Tally(saved["steps"], int(saved["trials"]), arrays, saved["keys"], saved["counts"])
+            if arrays
+            else None
+        )
         return cls(int(saved["step"]), state, tally, saved["theta"])
 
 
@@ -72,7 +76,9 @@ class Tiles:
     def __init__(self, points: int, trials: int, tiling: Tiling) -> None:
         self._points, self._trials, self._tiling = points, trials, tiling
         self._across = -(-trials // tiling.trials)
-        self.corners = list(itertools.product(range(0, points, tiling.points), range(0, trials, tiling.trials)))
+        self.corners = list(
+            itertools.product(range(0, points, tiling.points), range(0, trials, tiling.trials))
+        )
 
     def point_rows(self, first: int) -> np.ndarray:
         """The points of a tile. Spare ones repeat the last, and are dropped on joining."""

@@ -137,7 +137,9 @@ def plan(request: Request) -> Plan:
                 problems[key] = problem, Setting(problem.moments, request.steps)
             problem, setting = problems[key]
             changed = paths.assign(algorithm, {name: values[k] for k, name in route.early.items()})
-            changed = paths.assign(changed.resolve(setting), {name: values[k] for k, name in route.late.items()})
+            changed = paths.assign(
+                changed.resolve(setting), {name: values[k] for k, name in route.late.items()}
+            )
             group = groups.setdefault((index, probe.signature((problem, changed))), {})
             group[index * request.grid.size + offset] = _Point(problem, setting, changed)
     shapes = [_check(next(iter(group.values())), request) for group in groups.values()]
@@ -158,9 +160,18 @@ def _job(points: dict[int, _Point], shapes: probe.Shapes, request: Request) -> J
     rows, references = [], []
     for problem, setting, algorithm in points.values():
         if id(problem) not in per_problem:
-            observe, floor = observer(problem, algorithm, shapes.has_gamma, np.uint32(request.seed), request.metrics)
+            observe, floor = observer(
+                problem, algorithm, shapes.has_gamma, np.uint32(request.seed), request.metrics
+            )
             case = Case(problem.source(algorithm.reads), algorithm, observe)
-            known = {} if floor is None else {"test_mse_floor": floor, "efficiency_bound": theory.efficiency_bound(setting.moments, 1)}
+            known = (
+                {}
+                if floor is None
+                else {
+                    "test_mse_floor": floor,
+                    "efficiency_bound": theory.efficiency_bound(setting.moments, 1),
+                }
+            )
             per_problem[id(problem)] = jax.tree.leaves(case.source), jax.tree.leaves(observe), known
         before, after, known = per_problem[id(problem)]
         rows.append(before + jax.tree.leaves(algorithm) + after)
@@ -173,7 +184,9 @@ def _job(points: dict[int, _Point], shapes: probe.Shapes, request: Request) -> J
         else:
             shared.append(at_precision(column[0], request.dtype))
     stacked = {name: np.array([known[name] for known in references]) for name in references[0]}
-    return Job(np.array(list(points)), jax.tree.structure(case), tuple(varies), shared, varied, shapes, stacked)
+    return Job(
+        np.array(list(points)), jax.tree.structure(case), tuple(varies), shared, varied, shapes, stacked
+    )
 
 
 def _config(request: Request, resolved: dict[str, Algorithm]) -> dict[str, Any]:

@@ -50,13 +50,21 @@ def check_problem(problem: Problem, algorithm: Algorithm) -> Row:
     """The shapes of one row."""
     row = _row(signature(problem.source()), jax.config.jax_enable_x64)  # type: ignore[attr-defined]
     name, (theta, gamma) = type(problem).__name__, problem.truth()
-    if row.z.ndim != 1 or row.x.ndim != 1 or row.y.ndim or (row.x2 is not None and row.x2.shape != row.x.shape):
+    if (
+        row.z.ndim != 1
+        or row.x.ndim != 1
+        or row.y.ndim
+        or (row.x2 is not None and row.x2.shape != row.x.shape)
+    ):
         got = ", ".join(f"{k} {v.shape}" for k, v in row._asdict().items() if v is not None)
         raise InputError(f"a row of {name} must hold z (d_z,), x (d_x,), a scalar y and x2 like x; got {got}")
     checks.identified(row.x.size, row.z.size)
     if theta is None and problem.curve() is None:
         raise InputError(f"{name} needs a theta_star (or a curve()) to measure the error against")
-    for label, value, shape in (("theta_star", theta, row.x.shape), ("gamma_star", gamma, row.z.shape + row.x.shape)):
+    for label, value, shape in (
+        ("theta_star", theta, row.x.shape),
+        ("gamma_star", gamma, row.z.shape + row.x.shape),
+    ):
         if value is not None and value.shape != shape:
             raise InputError(f"{name}.{label} must have shape {shape}, got {value.shape}")
     if "x2" in algorithm.reads and row.x2 is None:
@@ -76,7 +84,9 @@ def resolve(problem: Problem, algorithm: Algorithm, steps: int) -> Algorithm:
 
 def shapes(problem: Problem, algorithm: Algorithm, metrics: tuple[tuple[str, Metric], ...] = ()) -> Shapes:
     """Trace `init`, `step` and the metrics of a resolved algorithm, and refuse what cannot run."""
-    observe = Observer(problem.truth(), problem.curve(), problem=problem if metrics else None, metrics=metrics)
+    observe = Observer(
+        problem.truth(), problem.curve(), problem=problem if metrics else None, metrics=metrics
+    )
     case = Case(problem.source(algorithm.reads), algorithm, observe)
     return _shapes(signature(case), jax.config.jax_enable_x64)  # type: ignore[attr-defined]
 
@@ -94,12 +104,16 @@ def check_step(algorithm: Algorithm, state: Tree, row: Row) -> None:
         )
 
 
-def named_metrics(metrics: Mapping[str, Metric] | None, taken: frozenset[str]) -> tuple[tuple[str, Metric], ...]:
+def named_metrics(
+    metrics: Mapping[str, Metric] | None, taken: frozenset[str]
+) -> tuple[tuple[str, Metric], ...]:
     if metrics is not None and not isinstance(metrics, Mapping):
         raise InputError(f'metrics must map names to functions, as in {{"name": f}}; got {metrics!r}')
     for name, metric in (metrics or {}).items():
         if not (isinstance(name, str) and name.isidentifier()) or name.endswith(("_se", "_trials")):
-            raise InputError(f"a metric's name must be an identifier not ending in _se or _trials, got {name!r}")
+            raise InputError(
+                f"a metric's name must be an identifier not ending in _se or _trials, got {name!r}"
+            )
         if name in taken:
             raise InputError(f"the metric name {name!r} is taken by a built-in variable")
         if not callable(metric):
@@ -133,7 +147,9 @@ def _shapes(key: Any, x64: bool) -> Shapes:
         estimate, g = Estimate(*algorithm.estimate(state)), algorithm.regression()
         if g is None and getattr(estimate.theta, "shape", None) != row.x.shape:
             got = jax.tree.map(jnp.shape, estimate.theta)
-            raise InputError(f"the theta of {type(algorithm).__name__} must have shape {row.x.shape}, got {got}")
+            raise InputError(
+                f"the theta of {type(algorithm).__name__} must have shape {row.x.shape}, got {got}"
+            )
         if g is not None and (shape := jnp.shape(g(estimate.theta, row.x))) != ():
             raise InputError(f"the model g(theta, x) must return a scalar, got shape {shape}")
         check_step(algorithm, state, row)

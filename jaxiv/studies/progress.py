@@ -28,7 +28,9 @@ def reporting(progress: Progress, total: int, unit: str = " steps") -> Iterator[
             if amount:
                 progress(done, total)
         elif bar is not None and not bar.disable and restored:
-            bar.n, bar.initial, bar.last_print_n = (v + amount for v in (bar.n, bar.initial, bar.last_print_n))
+            bar.n, bar.initial, bar.last_print_n = (
+                v + amount for v in (bar.n, bar.initial, bar.last_print_n)
+            )
         elif bar is not None:
             bar.update(amount)
 

@@ -63,7 +63,9 @@ def fit_rate(
     """
     errors = each_trial(result, metric)
     if extra := [str(dim) for dim in errors.dims if dim not in ("step", "trial")]:
-        raise InputError(f"the result holds a curve for each {' and '.join(extra)}; pick one with result.sel(...)")
+        raise InputError(
+            f"the result holds a curve for each {' and '.join(extra)}; pick one with result.sel(...)"
+        )
     level = checks.real("level", level, checks.Range(0.01, 0.9999))
     steps = np.atleast_1d(errors["step"].values)
     window = (steps[-1] // WINDOW_FACTOR, steps[-1]) if window is None else window

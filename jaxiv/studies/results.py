@@ -67,7 +67,9 @@ def each_trial(result: "xr.Dataset", metric: str) -> "xr.DataArray":
     name = "sq_error" if metric in ("mse", "sq_error") else f"{metric}_trials"
     variable(result, "mse" if name == "sq_error" else metric)
     if name not in result:
-        raise InputError(f"this needs each trial's {metric}, which the result lacks; run with keep_trials=True")
+        raise InputError(
+            f"this needs each trial's {metric}, which the result lacks; run with keep_trials=True"
+        )
     return result[name]
 
 
@@ -89,7 +91,9 @@ def _opened(path: Path) -> Iterator["xr.Dataset"]:
     file = path / NAME if path.is_dir() else path
     if not file.exists():
         unfinished = (path / "checkpoint").is_dir()
-        raise StorageError(f"{file} does not exist" + ("; the run there has not finished" if unfinished else ""))
+        raise StorageError(
+            f"{file} does not exist" + ("; the run there has not finished" if unfinished else "")
+        )
     try:
         with xr.open_dataset(file, engine="h5netcdf") as result:
             if result.attrs.get("format") != FORMAT:

@@ -52,14 +52,20 @@ def rollout(
     numbers = jnp.asarray(trials)
     if numbers.ndim != 1 or not numbers.size or numbers.dtype.kind not in "iu":
         raise InputError(f"trials must be a count or a vector of whole numbers, got shape {numbers.shape}")
-    seed = seed.astype(jnp.uint32) if checks.traced(seed) else np.uint32(checks.count("seed", seed, 0, noise.MAX_SEED))
+    seed = (
+        seed.astype(jnp.uint32)
+        if checks.traced(seed)
+        else np.uint32(checks.count("seed", seed, 0, noise.MAX_SEED))
+    )
     named = probe.named_metrics(metrics, RESERVED)
     algorithm = probe.resolve(problem, algorithm, int(stops[-1]))
     shapes = probe.shapes(problem, algorithm, named)
     observe, _ = observer(problem, algorithm, shapes.has_gamma, seed, named)
     case = Case(problem.source(algorithm.reads), algorithm, observe)
     case = jax.tree.map(lambda a: jnp.asarray(a, probe.kind_of(a)), case)
-    tiling = (policy or Policy(threads=1, devices=1, block=reverse.BLOCK)).tiling(shapes.state_bytes, shapes.row_bytes, len(numbers))
+    tiling = (policy or Policy(threads=1, devices=1, block=reverse.BLOCK)).tiling(
+        shapes.state_bytes, shapes.row_bytes, len(numbers)
+    )
     seen = _observations(case, seed, numbers.astype(jnp.uint32), tuple(stops.tolist()), tiling)
     seen["sq_error"] = jnp.where(seen["diverged"], jnp.inf, seen["sq_error"])
     return {name: jnp.moveaxis(values, -1, 1) for name, values in seen.items()}

@@ -23,7 +23,9 @@ class Best:
     result: xr.Dataset = dataclasses.field(repr=False)  # the sweep at that point
 
     def __str__(self) -> str:
-        where = ", ".join(f"{k} = {v:.4g}" if isinstance(v, float) else f"{k} = {v}" for k, v in self.point.items())
+        where = ", ".join(
+            f"{k} = {v:.4g}" if isinstance(v, float) else f"{k} = {v}" for k, v in self.point.items()
+        )
         return f"{self.value:.4g} +- {self.std_error:.2g} at {where} ({self.diverged_share:.1%} diverged)"
 
 
@@ -46,7 +48,9 @@ def best(result: xr.Dataset, metric: str = "mse", *, max_diverged: float = 0.0) 
         values = alive.sum("trial") / count.where(count > 0)
         errors = np.sqrt(((alive - values) ** 2).sum("trial") / (count * (count - 1)).where(count > 1))
     if not values.ndim or set(values.dims) != set(share.dims):
-        raise InputError(f"best needs a sweep, and one value of {metric} for each point; its dimensions are {values.dims}")
+        raise InputError(
+            f"best needs a sweep, and one value of {metric} for each point; its dimensions are {values.dims}"
+        )
     ranked = values.where((share <= allowed) & np.isfinite(values))
     if ranked.isnull().all():
         raise InputError(
@@ -71,7 +75,9 @@ def compare(first: xr.Dataset, second: xr.Dataset, metric: str = "mse", *, level
     """
     for key in ("seed", "trials", "stream_version"):
         if first.attrs.get(key) != second.attrs.get(key):
-            raise InputError(f"the runs are not paired: {key} is {first.attrs.get(key)} and {second.attrs.get(key)}")
+            raise InputError(
+                f"the runs are not paired: {key} is {first.attrs.get(key)} and {second.attrs.get(key)}"
+            )
     a, b = xr.align(*(each_trial(r, metric).astype(float) for r in (first, second)), join="inner")
     if not a.size:
         raise InputError("the runs have no checkpoint in common")
@@ -81,4 +87,6 @@ def compare(first: xr.Dataset, second: xr.Dataset, metric: str = "mse", *, level
     error = gap.std("trial", skipna=False, ddof=1) / np.sqrt(gap.sizes["trial"])
     reach = error * NormalDist().inv_cdf((1 + checks.real("level", level, checks.Range(0.01, 0.9999))) / 2)
     variables = {"difference": mean, "std_error": error, "low": mean - reach, "high": mean + reach}
-    return xr.Dataset(variables | {"share_lower": (a < b).mean("trial"), "diverged": lost.sum("trial")}).drop_attrs()
+    return xr.Dataset(
+        variables | {"share_lower": (a < b).mean("trial"), "diverged": lost.sum("trial")}
+    ).drop_attrs()

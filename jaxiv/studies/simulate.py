@@ -144,16 +144,22 @@ def _run(
         saved = None
         if folder:
             stack.enter_context(saving_on_sigterm())
-            saved = stack.enter_context(folder.open(checks.flag("overwrite", options.get("overwrite", False))))
+            saved = stack.enter_context(
+                folder.open(checks.flag("overwrite", options.get("overwrite", False)))
+            )
         drivers = [Driver(i, job, request, policy) for i, job in enumerate(planned.jobs)]
         layouts = [driver.layout(saved and saved[i]) for i, driver in enumerate(drivers)]
         if folder:
             folder.begin(layouts)
-        with reporting(options.get("progress", False), request.points * request.trials * request.steps) as report:
+        with reporting(
+            options.get("progress", False), request.points * request.trials * request.steps
+        ) as report:
             for job, driver, layout in zip(planned.jobs, drivers, layouts, strict=True):
                 for first in range(0, len(job.positions), layout.points):
                     points = slice(first, min(first + layout.points, len(job.positions)))
-                    collector.add(job, points, (driver.finish(points, t, folder, report) for t in layout.ranges()))
+                    collector.add(
+                        job, points, (driver.finish(points, t, folder, report) for t in layout.ranges())
+                    )
         result = collector.dataset()
         if folder:
             folder.finish(result)

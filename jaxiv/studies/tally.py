@@ -51,13 +51,18 @@ class Tally:
     def then(self, later: "Tally") -> "Tally":
         """The same trials, with later steps."""
         arrays = {name: np.concatenate([a, later.arrays[name]]) for name, a in self.arrays.items()}
-        return Tally(np.concatenate([self.steps, later.steps]), self.trials, arrays, *self._histogram_with(later))
+        return Tally(
+            np.concatenate([self.steps, later.steps]), self.trials, arrays, *self._histogram_with(later)
+        )
 
     def at(self, steps: np.ndarray) -> "Tally":
         """Only these steps. An extended run has also recorded its earlier ends."""
         if np.array_equal(steps, self.steps):
             return self
-        rows, keep = np.searchsorted(self.steps, steps), np.isin((self.keys >> BIN_BITS) % 2**STEP_BITS, steps)
+        rows, keep = (
+            np.searchsorted(self.steps, steps),
+            np.isin((self.keys >> BIN_BITS) % 2**STEP_BITS, steps),
+        )
         arrays = {name: a[rows] for name, a in self.arrays.items()}
         return Tally(steps, self.trials, arrays, self.keys[keep], self.counts[keep])
 

@@ -39,7 +39,13 @@ class Loss:
     """The loss of one problem, at any code of the space. Build and call it at the wanted precision."""
 
     def __init__(
-        self, problem: Problem, algorithm: Algorithm, space: Space, steps: int, objective: str | Metric, seed: int
+        self,
+        problem: Problem,
+        algorithm: Algorithm,
+        space: Space,
+        steps: int,
+        objective: str | Metric,
+        seed: int,
     ) -> None:
         probe.check_types(problem, algorithm)
         probe.check_problem(problem, algorithm)
@@ -50,7 +56,9 @@ class Loss:
         self._seed, self._dtype = np.uint32(seed), np.dtype(jnp.result_type(float))
         observe, floor = observer(problem, algorithm, self._shapes.has_gamma, self._seed, metrics)
         if objective == "test_mse" and floor is None:
-            raise InputError('the objective "test_mse" needs a linear model; "final" is the function error here')
+            raise InputError(
+                'the objective "test_mse" needs a linear model; "final" is the function error here'
+            )
         case = scan.Case(problem.source(algorithm.reads), algorithm, observe)
         self._case = jax.device_put(jax.tree.map(lambda a: devices.at_precision(a, self._dtype), case))
         self._problem, self._space, self._steps = problem, space, steps
@@ -62,7 +70,9 @@ class Loss:
 
     def each(self, algorithm: Algorithm, first: int, trials: int) -> np.ndarray:
         """The loss of `trials` trials numbered from `first`; infinite where one diverged."""
-        case = self._case._replace(algorithm=jax.tree.map(lambda a: devices.at_precision(a, self._dtype), algorithm))
+        case = self._case._replace(
+            algorithm=jax.tree.map(lambda a: devices.at_precision(a, self._dtype), algorithm)
+        )
         parts = self._over_tiles(_plain, (case,), first, trials, tangents=0)
         return np.concatenate(parts)[:trials].astype(np.float64)
 
@@ -73,7 +83,9 @@ class Loss:
         """
         forward = mode == "forward" or (mode == "auto" and len(code) <= FORWARD_UP_TO)
         arguments = (self._case, code.astype(self._dtype))
-        parts = self._over_tiles(_forward if forward else _backward, arguments, first, trials, len(code) * forward)
+        parts = self._over_tiles(
+            _forward if forward else _backward, arguments, first, trials, len(code) * forward
+        )
         losses = np.concatenate([loss for loss, _ in parts]).astype(np.float64)
         alive = np.isfinite(losses)
         count = max(alive.sum(), 1)
@@ -90,7 +102,9 @@ class Loss:
         finite = bool(0 < value < np.inf)
         return float(value) if finite else np.inf, np.asarray(gradient, np.float64), float(not finite)
 
-    def _over_tiles(self, function: Any, arguments: tuple[Any, ...], first: int, trials: int, tangents: int) -> list[Any]:
+    def _over_tiles(
+        self, function: Any, arguments: tuple[Any, ...], first: int, trials: int, tangents: int
+    ) -> list[Any]:
         policy, shapes = Policy(devices=1), self._shapes
         # Tangents enlarge the state, but never call for the narrow tiles of a large problem.
         alone = policy.tiling(shapes.state_bytes, shapes.row_bytes, trials)
@@ -104,7 +118,9 @@ class Loss:
             numbers = np.arange(start, start + tiling.lanes).astype(np.uint32)
             return jax.device_get(compiled(goal, self._seed, numbers, *arguments))
 
-        return devices.in_threads(run, range(first, first + trials, tiling.lanes), policy.workers(), self._dtype)
+        return devices.in_threads(
+            run, range(first, first + trials, tiling.lanes), policy.workers(), self._dtype
+        )
 
 
 @functools.cache
@@ -119,11 +135,15 @@ def _losses(goal: Goal, seen: dict[str, jax.Array]) -> jax.Array:
 def _plain(goal: Goal, seed: jax.Array, trials: jax.Array, case: scan.Case) -> jax.Array:
     streams, stops = scan.Streams(seed, trials, goal.forward), jnp.array(goal.stops, jnp.int32)
     blank = jax.tree.map(lambda a: a[None], streams.start(case))
-    _, seen = scan.advance(streams, case, jax.tree.map(lambda _: None, case), blank, jnp.int32(0), stops, stops[-1])
+    _, seen = scan.advance(
+        streams, case, jax.tree.map(lambda _: None, case), blank, jnp.int32(0), stops, stops[-1]
+    )
     return _losses(goal, {name: values[:, 0] for name, values in seen.items()})
 
 
-def _forward(goal: Goal, seed: jax.Array, trials: jax.Array, case: scan.Case, code: jax.Array) -> tuple[Any, Any]:
+def _forward(
+    goal: Goal, seed: jax.Array, trials: jax.Array, case: scan.Case, code: jax.Array
+) -> tuple[Any, Any]:
     def losses(code: jax.Array) -> tuple[jax.Array, jax.Array]:
         values = _plain(goal, seed, trials, case._replace(algorithm=goal.space.decode(case.algorithm, code)))
         return values, values
@@ -133,7 +153,9 @@ def _forward(goal: Goal, seed: jax.Array, trials: jax.Array, case: scan.Case, co
     return jnp.where(alive, values, jnp.inf), jnp.where(alive[:, None], slopes, 0).sum(0)
 
 
-def _backward(goal: Goal, seed: jax.Array, trials: jax.Array, case: scan.Case, code: jax.Array) -> tuple[Any, Any]:
+def _backward(
+    goal: Goal, seed: jax.Array, trials: jax.Array, case: scan.Case, code: jax.Array
+) -> tuple[Any, Any]:
     def total(code: jax.Array) -> tuple[jax.Array, jax.Array]:
         moved = case._replace(algorithm=goal.space.decode(case.algorithm, code))
         values = _losses(goal, reverse.observations(moved, seed, trials, goal.stops, goal.backward))

@@ -51,7 +51,9 @@ class Space(NamedTuple):
         """By default every step size. The name of a schedule means its usual fields."""
         every = {name: (value, metadata) for name, value, metadata in paths.walk(algorithm)}
         tunable = {
-            name: Field(name, np.shape(value), meta.get("tune") or meta.get("within", REAL), meta.get("calmer", 0))
+            name: Field(
+                name, np.shape(value), meta.get("tune") or meta.get("within", REAL), meta.get("calmer", 0)
+            )
             for name, (value, meta) in every.items()
             if paths.is_numeric(value) and not meta.get("static") and not meta.get("whole")
         }
@@ -64,7 +66,9 @@ class Space(NamedTuple):
             inside = [n for n in usual if n.startswith(f"{name}.")]
             if name not in tunable and not inside:
                 why = "it belongs to the problem" if name is None else _why_not(every[name][0])
-                raise InputError(f"{key!r} cannot be tuned: {why}. Tunable: {', '.join(short_names(tunable)) or 'none'}")
+                raise InputError(
+                    f"{key!r} cannot be tuned: {why}. Tunable: {', '.join(short_names(tunable)) or 'none'}"
+                )
             chosen += inside or [str(name)]
         if not chosen:
             raise InputError(
@@ -79,14 +83,19 @@ class Space(NamedTuple):
 
     def values(self, code: np.ndarray | jax.Array) -> dict[str, Any]:
         ends = np.cumsum([math.prod(f.shape) for f in self.fields])
-        return {f.name: f.decode(code[end - math.prod(f.shape) : end]) for f, end in zip(self.fields, ends, strict=True)}
+        return {
+            f.name: f.decode(code[end - math.prod(f.shape) : end])
+            for f, end in zip(self.fields, ends, strict=True)
+        }
 
     def decode(self, algorithm: Algorithm, code: np.ndarray | jax.Array) -> Algorithm:
         return paths.assign(algorithm, self.values(code))
 
     def calmer(self) -> np.ndarray:
         """A move towards stability: the step sizes halve or, if none is tuned, whatever else damps them grows."""
-        signs: Sequence[int] = np.concatenate([np.full(math.prod(f.shape), f.calmer) for f in self.fields]).tolist()
+        signs: Sequence[int] = np.concatenate(
+            [np.full(math.prod(f.shape), f.calmer) for f in self.fields]
+        ).tolist()
         return math.log(2) * (np.minimum(signs, 0) if min(signs) < 0 else np.array(signs))
 
 

@@ -97,9 +97,18 @@ def tune(
     problems = list(problem) if isinstance(problem, list | tuple) else [problem]
     if not problems:
         raise InputError("the family of problems is empty")
-    steps, seed = checks.count("steps", steps, high=noise.MAX_STEPS), checks.count("seed", seed, 0, noise.MAX_SEED)
-    iterations, trials = checks.count("iterations", iterations, high=2**14), checks.count("trials", trials, high=2**15)
-    held_out, mode = checks.count("held_out", held_out, 2, 2**27), checks.choice("mode", mode, ("auto", "forward", "reverse"))
+    steps, seed = (
+        checks.count("steps", steps, high=noise.MAX_STEPS),
+        checks.count("seed", seed, 0, noise.MAX_SEED),
+    )
+    iterations, trials = (
+        checks.count("iterations", iterations, high=2**14),
+        checks.count("trials", trials, high=2**15),
+    )
+    held_out, mode = (
+        checks.count("held_out", held_out, 2, 2**27),
+        checks.choice("mode", mode, ("auto", "forward", "reverse")),
+    )
     with precision(checks.precision(dtype)):
         start = probe.resolve(problems[0], algorithm, steps)
         space = Space.of(start, fields)
@@ -110,7 +119,9 @@ def tune(
             parts = [loss.exact(code) if exact else loss.slope(code, first, trials, mode) for loss in losses]
             values, gradients, diverged = map(np.array, zip(*parts, strict=True))
             if (values <= 0).any():
-                raise InputError(f"the objective's mean must be positive, as its log is minimised; got {values.min():g}")
+                raise InputError(
+                    f"the objective's mean must be positive, as its log is minimised; got {values.min():g}"
+                )
             with np.errstate(all="ignore"):
                 return np.exp(np.log(values).mean()), (gradients / values[:, None]).mean(0), diverged.max()
 
@@ -128,7 +139,9 @@ def tune(
 
     improved = (after.diverged, after.value) < (before.diverged, before.value)
     if not improved:
-        warn(f"tuning did not improve on its start ({after.value:.4g} against {before.value:.4g}), which is kept")
+        warn(
+            f"tuning did not improve on its start ({after.value:.4g} against {before.value:.4g}), which is kept"
+        )
         tuned, after = start, before
     elif after.diverged:
         warn(f"{after.diverged} of {after.trials} held-out trials of the tuned algorithm diverged")
@@ -136,7 +149,12 @@ def tune(
 
 
 def _descend(
-    slope: Slope, space: Space, code: np.ndarray, iterations: int, optimizer: Any, report: Callable[[int], None]
+    slope: Slope,
+    space: Space,
+    code: np.ndarray,
+    iterations: int,
+    optimizer: Any,
+    report: Callable[[int], None],
 ) -> tuple[list[np.ndarray], list[tuple[float, float, float]]]:
     """The iterates, and for each its loss, its share of diverged trials and its gradient's norm."""
     optimizer = optimizer or optax.adam(optax.cosine_decay_schedule(0.15, iterations, 0.02), b1=0.8, b2=0.9)
@@ -150,7 +168,9 @@ def _descend(
             break
         code, (value, gradient, diverged) = code + calmer, following
     if diverged == 1:
-        raise JaxivError("every trial diverges, or has no finite gradient, however the tuned fields move; start from smaller steps")
+        raise JaxivError(
+            "every trial diverges, or has no finite gradient, however the tuned fields move; start from smaller steps"
+        )
 
     memory, codes, rows = optimizer.init(code), [], []
     for iteration in range(iterations):
@@ -176,7 +196,9 @@ def _score(each: np.ndarray, bounds: np.ndarray) -> Score:
     value = np.exp(np.log(means).mean())
     relative = (each / means[:, None]).mean(0)  # the delta method; the problems share their draws
     ratio = value / np.exp(np.log(bounds).mean()) if np.isfinite(bounds).all() else np.nan
-    return Score(float(value), float(value * relative.std(ddof=1) / relative.size**0.5), 0, each.size, float(ratio))
+    return Score(
+        float(value), float(value * relative.std(ddof=1) / relative.size**0.5), 0, each.size, float(ratio)
+    )
 
 
 def _rank(score: Score) -> tuple[int, float]:
@@ -185,7 +207,9 @@ def _rank(score: Score) -> tuple[int, float]:
 
 def _history(space: Space, codes: list[np.ndarray], rows: list[tuple[float, float, float]]) -> xr.Dataset:
     names = ("loss", "diverged_share", "gradient_norm")
-    variables: dict[str, Any] = {name: ("iteration", column) for name, column in zip(names, np.array(rows).T, strict=True)}
+    variables: dict[str, Any] = {
+        name: ("iteration", column) for name, column in zip(names, np.array(rows).T, strict=True)
+    }
     values = [space.values(code) for code in codes]
     for field, name in zip(space.fields, short_names(f.name for f in space.fields), strict=True):
         dims = ("iteration", *(f"{name}.axis{i}" for i in range(len(field.shape))))

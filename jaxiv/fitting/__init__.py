@@ -1,0 +1,1 @@
+"""IV regression on real data, with the simulator's own kernels."""

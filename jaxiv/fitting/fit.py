@@ -1,0 +1,161 @@
+"""`fit`, and the `Fit` that it returns."""
+
+import os
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from statistics import NormalDist
+from typing import Any, Unpack
+
+import numpy as np
+import pandas as pd
+
+from jaxiv.algorithms.averaged import confidence
+from jaxiv.core import checks, files
+from jaxiv.core.errors import InputError, warn
+from jaxiv.fitting.design import Data, Reading, open_table, prepare
+from jaxiv.fitting.inference import infer
+from jaxiv.fitting.summary import Summary, summarise
+from jaxiv.fitting.tables import from_arrays
+from jaxiv.fitting.tracker import Tracker
+
+METHODS = ("2sls", "otsg", "cso", "o2sls", "tosg")
+PILOT = 10_000
+WIDE = 'with this many columns, robust errors take a second pass over all the rows, so {}; use cov_type="unadjusted"'
+
+
+class Fit:
+    """An IV regression, in the data's own units.
+
+    Attributes:
+        params, std_errors, tstats, pvalues: Series by name; the intercept is "const".
+        cov: Their covariance.
+        nobs, dropped: The rows used, and those left out for a missing value.
+        first_stage: The partial F, its p-value and the partial R^2 of each endogenous regressor.
+        distance_to_2sls: A streaming method's largest gap to exact 2SLS, in standard errors.
+        warnings: What was warned of.
+    """
+
+    def __init__(self, tracker: Tracker, again: Iterable[tuple[np.ndarray, int]] = ()) -> None:
+        from scipy.special import ndtr
+
+        self._tracker, self.design = tracker, tracker.design
+        self.method, self.cov_type, self.dropped = tracker.method, tracker.cov_type, tracker.dropped
+        found = infer(tracker, again)
+        (
+            self.params,
+            self.cov,
+            self.nobs,
+            self.rsquared,
+            self.first_stage,
+            self.distance_to_2sls,
+            self.warnings,
+        ) = found
+        self.std_errors = pd.Series(
+            np.sqrt(np.maximum(np.diag(self.cov), 0)), self.params.index, name="stderr"
+        )
+        self.tstats = (self.params / self.std_errors).rename("tstat")
+        self.pvalues = (2 * ndtr(-self.tstats.abs())).rename("pvalue")
+        for message in self.warnings:
+            warn(message)
+
+    def conf_int(self, level: float = 0.95) -> pd.DataFrame:
+        reach = NormalDist().inv_cdf((1 + confidence("level", level)) / 2) * self.std_errors
+        return pd.DataFrame({"lower": self.params - reach, "upper": self.params + reach})
+
+    def summary(self) -> Summary:
+        return summarise(self)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain data, ready for JSON. A number that is not finite becomes None."""
+
+        def clean(value: Any) -> Any:
+            if isinstance(value, pd.Series | pd.DataFrame):
+                return {name: clean(value.loc[name]) for name in value.index}
+            return None if isinstance(value, float) and not np.isfinite(value) else value
+
+        names = "method cov_type nobs dropped rsquared params std_errors tstats pvalues first_stage distance_to_2sls warnings"
+        return {name: clean(getattr(self, name)) for name in names.split()} | {
+            "conf_int": clean(self.conf_int())
+        }
+
+    def update(self, data: Any = None, *, shuffle: bool = False, seed: int = 0, **options: Any) -> "Fit":
+        """A new fit with further rows: the same as if they had all come at once. This one is unchanged.
+
+        `options` are those for reading a text file; or, with no data, the arrays y, endog and so on.
+        """
+        if self._tracker.needs_second_pass:
+            raise InputError(WIDE.format("this fit cannot take more"))
+        if data is None:
+            data, _ = from_arrays({role: options.pop(role) for role in self.design.terms if role in options})
+        table = open_table(data, self.design.terms, options)  # type: ignore[arg-type]
+        return _consume(self._tracker, Data(self.design, table, options.get("decimal")), shuffle, seed)
+
+    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write what `load_fit` needs to carry on. It includes the last rows, up to a pilot's worth."""
+        if self._tracker.needs_second_pass:
+            raise InputError(WIDE.format("this fit cannot be resumed"))
+        files.refuse_existing(Path(path), overwrite)
+        files.write_atomically(Path(path), self._tracker.to_bytes())
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+
+def fit(
+    data: Any = None,
+    y: Any = None,
+    endog: Any = None,
+    instruments: Any = None,
+    exog: Any = (),
+    method: str = "2sls",
+    *,
+    intercept: bool = True,
+    categorical: str | Sequence[str] = (),
+    cov_type: str = "robust",
+    shuffle: bool = False,
+    seed: int = 0,
+    pilot: int = PILOT,
+    **reading: Unpack[Reading],
+) -> Fit:
+    """IV regression on real data, read in chunks.
+
+    Args:
+        data: A data frame, a mapping of arrays, an iterator of those, or the path of a CSV (also
+            compressed), Parquet or Stata file. Leave it out to give arrays in place of names.
+        y, endog, instruments, exog: Column names; "a:b" is a product. The controls in `exog` are their
+            own instruments.
+        method: "2sls" (exact), or the streaming "otsg", "cso", "o2sls" or "tosg".
+        categorical: Numeric columns to expand into dummies. Categorical types and columns of words
+            always are.
+        cov_type: "robust" (HC0) or "unadjusted".
+        shuffle, seed: Give a streaming method the rows in random order. They are then held in memory.
+        pilot: The first rows, on which a streaming method conditions itself.
+        encoding, delimiter, decimal: For a text file that does not show them.
+    """
+    method, cov_type = (
+        checks.choice("method", method, METHODS),
+        checks.choice("cov_type", cov_type, ("robust", "unadjusted")),
+    )
+    pilot = checks.count("pilot", pilot, 2)
+    roles = {"y": y, "endog": endog, "instruments": instruments, "exog": exog}
+    rows = prepare(data, roles, checks.flag("intercept", intercept), categorical, reading)
+    tracker = Tracker.start(rows.design, method, cov_type, pilot)
+    if tracker.needs_second_pass and not rows.table.rereadable:
+        raise InputError(WIDE.format("an iterator will not do"))
+    return _consume(tracker, rows, shuffle, seed)
+
+
+def load_fit(path: str | os.PathLike[str]) -> Fit:
+    """A fit that `Fit.save` wrote."""
+    return Fit(Tracker.load(Path(path)))
+
+
+def _consume(tracker: Tracker, rows: Data, shuffle: bool, seed: int) -> Fit:
+    generator = np.random.default_rng(checks.count("seed", seed, 0))
+    blocks: Iterable[tuple[np.ndarray, int]]
+    if checks.flag("shuffle", shuffle) and tracker.method != "2sls":
+        whole, dropped = rows.whole()
+        blocks = [(whole[:, generator.permutation(whole.shape[1])], dropped)]
+    else:
+        blocks = rows.blocks()
+    return Fit(tracker.feed(blocks), rows.blocks() if tracker.needs_second_pass else ())

@@ -1,0 +1,46 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+
+ROOT = Path(__file__).parent.parent
+DATA = ROOT / "tests" / "data"
+COMMAND = [sys.executable, "-m", "jaxiv"]
+
+
+def command(*arguments, **options):
+    return subprocess.run(
+        [*COMMAND, *map(str, arguments)], capture_output=True, text=True, timeout=600, **options
+    )
+
+
+def python(code, **environment):
+    done = subprocess.run(
+        [sys.executable, "-c", code],
+        capture_output=True,
+        text=True,
+        timeout=600,
+        env=os.environ | environment,
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def one_line_error(done):
+    assert done.returncode != 0
+    assert len(done.stderr.splitlines()) == 1, done.stderr
+    return done.stderr
+
+
+def assert_within_error(result, expected, metric="mse", errors=4):
+    """The last checkpoint's mean is within so many of its standard errors."""
+    last = result.isel(step=-1)
+    assert abs(last[metric] - expected) <= errors * last[f"{metric}_se"], (float(last[metric]), expected)
+
+
+def assert_same_numbers(a, b, rtol=0.0):
+    assert set(a.data_vars) == set(b.data_vars)
+    for name in a.data_vars:
+        np.testing.assert_allclose(a[name], b[name], rtol=rtol, atol=rtol * 1e-2, err_msg=name)

@@ -1,0 +1,155 @@
+"""The command line, as a user runs it."""
+
+import csv
+import json
+import os
+import pty
+import subprocess
+import sys
+import zipfile
+
+import pytest
+from helpers import COMMAND, DATA, ROOT, command, one_line_error, python
+
+import jaxiv
+
+STUDY = """
+steps = 300
+trials = 64
+[problem]
+kind = "confounded"
+[[algorithm]]
+kind = "tosg"
+name = '=SUM(A1), $\\nonsense$ ../x'
+[[algorithm]]
+kind = "otsg"
+name = "_mine"
+"""
+FIT = [
+    "fit",
+    DATA / "wages.csv",
+    "--y",
+    "wage",
+    "--endog",
+    "school",
+    "--instruments",
+    "near",
+    "--exog",
+    "age",
+    "region",
+]
+
+
+def is_png(path):
+    return path.read_bytes().startswith(b"\x89PNG") and path.stat().st_size > 10_000
+
+
+def test_run_and_plot(tmp_path):
+    (tmp_path / "study.toml").write_text(STUDY)
+    done = command("run", "study.toml", "--out", "out", cwd=tmp_path)
+    assert (done.returncode, done.stderr) == (0, "")  # no bar when piped
+    result = jaxiv.load(tmp_path / "out" / "result.nc")
+    assert f"{float(result['mse'][1, -1]):.4g}" in done.stdout and is_png(
+        tmp_path / "out" / "convergence.png"
+    )
+    with (tmp_path / "out" / "summary.csv").open() as file:
+        rows = list(csv.DictReader(file))
+    assert (
+        rows[0]["algorithm"] == "'=SUM(A1), $\\nonsense$ ../x"
+        and float(rows[-1]["mse"]) == result["mse"][1, -1]
+    )
+
+    assert (
+        "already finished" in command("run", "study.toml", "--out", "out", "--no-plots", cwd=tmp_path).stdout
+    )
+    assert command("plot", "out/result.nc", "--out", "again", "--format", "pdf", cwd=tmp_path).returncode == 0
+    assert (tmp_path / "again" / "convergence.pdf").read_bytes().startswith(b"%PDF")
+
+
+def test_a_terminal_gets_a_bar_with_the_pace_and_the_time_left(tmp_path):
+    import termios
+
+    ours, theirs = pty.openpty()
+    termios.tcsetwinsize(theirs, (24, 100))
+    arguments = ["run", "demo", "--out", tmp_path, "--steps", "1e3", "--trials", "64", "--no-plots"]
+    subprocess.run([*COMMAND, *arguments], stderr=theirs, stdout=subprocess.DEVNULL, check=True)
+    shown = os.read(ours, 100_000).decode()
+    assert "100%" in shown and "steps/s" in shown and "left" in shown
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["run", "nothing.toml", "--out", "out"], "no study file nothing.toml"),
+        (["run", "demo"], "--out"),
+        (["run", "demo", "--out", "out", "--trials", "0"], "trials must be at least 1"),
+        (["run", "demo", "--out", "out", "--steps", "many"], "not a whole number"),
+        (["run", "demo", "--out", "file/out"], "cannot use file/out"),
+        (["plot", "file"], "not a netCDF"),
+        (["examples", "dem"], "did you mean 'demo'"),
+        ([*FIT, "--method", "liml"], "unknown method"),
+        (["fit", "nothing.csv", *FIT[2:]], "no file nothing.csv"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_bad_input_is_one_line(arguments, message, tmp_path):
+    (tmp_path / "file").write_text("text")
+    assert message in one_line_error(command(*arguments, cwd=tmp_path))
+    assert not (tmp_path / "out").exists()
+
+
+def test_help_imports_no_heavy_library():
+    loaded = python("import sys, jaxiv.cli.main; print(*sys.modules)").split()
+    assert not {"jax", "numpy", "xarray", "matplotlib"} & set(loaded)
+    assert "reproduce" in command("--help").stdout
+
+
+def test_tune_writes_a_study(tmp_path):
+    arguments = ["tune", "tune", "--out", tmp_path, "--steps", "300", "--iterations", "30"]
+    assert "before" in command(*arguments).stdout and is_png(tmp_path / "tuning.png")
+    with (tmp_path / "scores.csv").open() as file:
+        before, after = (float(row["value"]) for row in csv.DictReader(file))
+    assert jaxiv.load_study(tmp_path / "tuned.toml").run()["mse"][0, -1] == pytest.approx(after, rel=0.15)
+    assert after < before / 10 and "exists" in one_line_error(command(*arguments))
+
+
+def test_fit_prints_json_and_resumes(tmp_path):
+    expected = jaxiv.fit(DATA / "wages.csv", "wage", "school", "near", ["age", "region"])
+    assert json.loads(command(*FIT, "--json", "--save", tmp_path / "fit.npz").stdout) == expected.to_dict()
+    assert (
+        command(*FIT[:2], "--resume", tmp_path / "fit.npz").stdout.strip()
+        == expected.update(FIT[1]).summary().strip()
+    )
+    assert "fitted with y" in one_line_error(
+        command(*FIT[:2], "--y", "age", "--resume", tmp_path / "fit.npz")
+    )
+
+
+def test_reproduce(tmp_path):
+    done = command("reproduce", "--out", tmp_path, "--steps", "300", "--trials", "8")
+    assert done.returncode == 0, done.stderr
+    figures = sorted(tmp_path.glob("*.png"))
+    assert len(figures) == 5 and all(is_png(path) and path.with_suffix(".pdf").exists() for path in figures)
+    assert jaxiv.load(tmp_path / "figures3-4.nc")["mse"].shape[:2] == (4, 8)
+    with (tmp_path / "complexity.csv").open() as file:
+        sizes = {
+            row["algorithm"]: int(row["state_size"]) for row in csv.DictReader(file) if row["d_x"] == "8"
+        }
+    assert sizes == {"TOSG": 8, "OTSG": 136, "O2SLS": 456, "2SLS": 400}
+    assert "exists" in one_line_error(command("reproduce", "--out", tmp_path))
+
+
+def test_a_built_wheel_runs_outside_the_checkout(tmp_path):
+    subprocess.run(
+        [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path], cwd=ROOT, check=True
+    )
+    zipfile.ZipFile(next(tmp_path.glob("*.whl"))).extractall(tmp_path / "site")
+    where = {"PYTHONPATH": str(tmp_path / "site")}
+    arguments = ["run", "sweep", "--out", "out", "--steps", "100", "--trials", "32"]
+    found = subprocess.check_output(
+        [sys.executable, "-c", "import jaxiv; print(jaxiv)"], cwd=tmp_path, env=os.environ | where
+    )
+    assert str(tmp_path / "site") in found.decode()
+    assert command(*arguments, cwd=tmp_path, env=os.environ | where).returncode == 0 and is_png(
+        tmp_path / "out/sweep.png"
+    )

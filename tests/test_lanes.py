@@ -1,0 +1,68 @@
+"""Batching on the last axis must agree with `jax.vmap`, whatever the function."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jaxiv.engine.lanes import over_lanes
+
+SHARED = np.arange(12.0).reshape(3, 4) / 7
+FUNCTIONS = {
+    "products": lambda m, v: (v @ m, m @ m.T, m.T @ SHARED, SHARED.T @ v, v @ v, v[:, None] @ v[None]),
+    "einsum": lambda m, v: (
+        jnp.einsum("ij,ij->j", m, m),
+        jnp.einsum("ij,ik->kij", m, SHARED),
+        jnp.tensordot(m, m),
+    ),
+    "broadcasts": lambda m, v: (
+        m * v[:, None] + SHARED,
+        jnp.outer(v, m[0]),
+        jnp.where(v[0] > 0, m, 1.0),
+        2.0**v,
+    ),
+    "shapes": lambda m, v: (
+        m.reshape(2, 6).T,
+        jnp.concatenate([v, SHARED[0]]),
+        jnp.stack([v, v], 1),
+        *jnp.split(m, [1], 1),
+    ),
+    "sums": lambda m, v: (
+        m.sum(),
+        m.sum(1),
+        jnp.tile(v, 15).sum(),
+        jnp.tile(m, (1, 10)) @ jnp.tile(m[0], 10),
+        (v > 0).sum(),
+    ),
+    "indexing": lambda m, v: (
+        m[jnp.argmax(v)],
+        m.at[1].add(v[0]),
+        jnp.sort(v),
+        jnp.pad(v, 1),
+        jnp.diagonal(m),
+        v[::-1],
+    ),
+    "control": lambda m, v: (
+        jax.lax.scan(lambda c, r: (c + r, c), m[0], m)[1],
+        jax.lax.cond(v[0] > 0, jnp.sin, jnp.cos, v),
+    ),
+    "derivatives": lambda m, v: (jax.nn.relu(v), jax.grad(lambda v: jax.nn.softplus(v @ m).sum())(v)),
+    "linear algebra": lambda m, v: jnp.linalg.solve(m @ m.T + jnp.eye(3), v),
+    "keys": lambda m, v: jax.random.normal(jax.random.fold_in(jax.random.key(0), jnp.argmax(v)), (2,)),
+    "constants": lambda m, v: (jnp.ones(2), 1.0, v),
+}
+
+
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_agrees_with_vmap(name, x64):
+    generator, function = np.random.default_rng(0), FUNCTIONS[name]
+    args = jnp.array(generator.normal(size=(3, 4, 5))), jnp.array(generator.normal(size=(3, 5)))
+    ours, theirs = jax.jit(over_lanes(function, 5))(*args), jax.jit(jax.vmap(function, -1, -1))(*args)
+    for a, b in zip(jax.tree.leaves(ours), jax.tree.leaves(theirs), strict=True):
+        np.testing.assert_allclose(a, b, rtol=1e-11, strict=True)
+
+
+def test_an_update_needs_no_transpose_and_no_dot():
+    update = over_lanes(lambda gamma, z: gamma - jnp.outer(z, z @ gamma), 32)
+    text = str(jax.make_jaxpr(update)(jnp.ones((16, 8, 32)), jnp.ones((16, 32))))
+    assert "transpose" not in text and "dot_general" not in text

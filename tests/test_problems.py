@@ -1,0 +1,80 @@
+"""The problems' draws, against their closed-form moments and the paper's own description."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxiv
+
+GENERAL = {
+    "theta_star": [1.0, -2.0],
+    "gamma_star": [[1.0, 0.5], [-0.3, 1.0], [0.7, 0.0]],
+    "instrument_cov": [[1.0, 0.4, 0.0], [0.4, 2.0, -0.5], [0.0, -0.5, 1.0]],
+    "strength": 0.7,
+}
+ROWS = 200_000
+
+
+def assert_mean(samples, expected):
+    assert (np.abs(samples.mean(0) - expected) < 4.5 * samples.std(0) / len(samples) ** 0.5).all()
+
+
+def outer(a, b):
+    return a[:, :, None] * b[:, None, :]
+
+
+@pytest.mark.parametrize(
+    "problem",
+    [
+        jaxiv.LinearIV(2, 3, rho=2.0, sigma=0.8, **GENERAL),
+        jaxiv.ConfoundedIV(2, 3, c=0.6, confounder_mean=1.0, **GENERAL),
+        jaxiv.ConfoundedIV(2, 3, c=0.6, phi="square", confounder_mean=0.5, **GENERAL),
+    ],
+    ids=["linear", "confounded", "square"],
+)
+def test_draws_have_the_stated_moments(problem):
+    (z, x, y, x2), m = jaxiv.draw(problem, ROWS), problem.moments()
+    u, mean = y - x @ problem.theta_star, np.asarray(jax.vmap(problem.mean_x)(z))
+    for samples, expected in [
+        (outer(z, z), m.zz),
+        (outer(z, x), m.zx),
+        (outer(x, x), m.xx),
+        (outer(mean if x2 is None else x2, x), m.h),
+        (x * u[:, None], m.xu),
+        ((mean if x2 is None else x2) * u[:, None], m.hu),
+        (u**2, m.uu),
+        (outer(z, z) * u[:, None, None] ** 2, m.zzuu),
+    ]:
+        assert_mean(samples, expected)
+
+
+def test_the_two_sample_model_is_the_one_printed():
+    """Ours draws fewer normals, so compare it with a literal transcription."""
+    generator, c = np.random.default_rng(0), 0.7
+    z = generator.normal(size=(ROWS, 3))
+    h, h2 = 1 + generator.normal(size=(2, ROWS, 2))
+    x, x2 = (z[:, :2] ** 2 + c * (k + generator.normal(size=(ROWS, 2))) for k in (h, h2))
+    y = x.sum(1) * 0.5**0.5 + c * (h[:, 0] + generator.normal(size=ROWS))
+    ours = np.column_stack([np.ones(ROWS), *jaxiv.draw(jaxiv.ConfoundedIV(2, 3, c, "square", 1.0), ROWS)])
+    theirs = np.column_stack([np.ones(ROWS), z, x, y, x2])
+    gap = outer(ours, ours) - outer(theirs, theirs)
+    assert_mean(gap.reshape(ROWS, -1)[:, 1:], 0)
+
+
+def test_a_function_as_phi_has_the_moments_of_its_name():
+    named, given = (jaxiv.ConfoundedIV(2, 3, phi=phi).moments() for phi in ("square", jnp.square))
+    np.testing.assert_allclose(given.h, named.h, atol=4 * np.sqrt(96 / 2**16))
+
+
+@pytest.mark.parametrize(("function", "curve"), [("sin", np.sin), ("abs", np.abs), ("step", lambda x: x > 0)])
+def test_the_nonlinear_problem_is_confounded_and_its_instrument_valid(function, curve):
+    z, x, y, x2 = jaxiv.draw(jaxiv.NonlinearIV(function), ROWS)
+    u = y - curve(x[:, 0])
+    assert_mean(np.column_stack([u, z[:, 0] * u, x2[:, 0] * u, x[:, 0] * u]), [0, 0, 0, 0.75])
+
+
+def test_a_default_truth_follows_the_dimensions_and_a_given_one_does_not():
+    assert jaxiv.LinearIV(2, 4).replace(d_x=3) == jaxiv.LinearIV(3, 4)
+    with pytest.raises(ValueError, match="theta_star must have shape"):
+        jaxiv.LinearIV(2, 4, theta_star=[1.0, 2.0]).replace(d_x=3)

@@ -1,0 +1,139 @@
+"""Sweeps, and what is read from results: the best point, paired differences and rates."""
+
+import numpy as np
+import optax
+import pytest
+import xarray as xr
+from helpers import assert_same_numbers
+
+import jaxiv
+from jaxiv import OTSG, Policy, PowerLaw
+
+PROBLEM = jaxiv.LinearIV(2, 4)
+
+
+def assert_point(point, problem, algorithm, steps=100, trials=40):
+    alone = jaxiv.simulate(problem, algorithm, steps, trials, seed=4)
+    assert_same_numbers(point.isel(coef=slice(problem.d_x)), alone, rtol=3e-4)
+
+
+@pytest.mark.parametrize("policy", [None, Policy(points=4), Policy(backend="gpu")], ids=str)
+def test_each_point_equals_a_separate_run(policy):
+    grid = {"alpha.scale": [0.5, 1.0, 2.0], "problem.sigma": [0.5, 1.0], "gamma0": [0.0, 0.3]}
+    result = jaxiv.sweep(PROBLEM, OTSG(), grid, 100, 40, seed=4, policy=policy)
+    assert result["sq_error"].dims == (*grid, "step", "trial")
+    for scale, sigma, start in [(0.5, 1.0, 0.3), (2.0, 0.5, 0.0), (2.0, 1.0, 0.3)]:
+        problem = PROBLEM.replace(sigma=sigma)
+        alpha = jaxiv.with_defaults(problem, OTSG(), 100).alpha.replace(scale=scale)
+        assert_point(
+            result.sel(dict(zip(grid, (scale, sigma, start), strict=True))),
+            problem,
+            OTSG(alpha, gamma0=start),
+        )
+
+
+def test_a_list_of_points_with_vectors():
+    points = [{"beta": 0.01, "theta0": [1.0, 0.0]}, {"beta": 0.05, "theta0": [0.0, 2.0]}]
+    result = jaxiv.sweep(PROBLEM, OTSG(), points, 100, 40, seed=4)
+    assert result["beta"].values.tolist() == [0.01, 0.05]
+    assert_point(result.isel(point=1), PROBLEM, OTSG(beta=0.05, theta0=[0.0, 2.0]))
+
+
+def test_one_compilation_for_each_shape(compilations):
+    def run(d_x, scales):
+        compilations.clear()
+        return jaxiv.sweep(
+            jaxiv.LinearIV(1, 5), OTSG(), {"problem.d_x": d_x, "alpha.scale": scales}, 100, 40, seed=4
+        )
+
+    for d_x in (1, 3):  # the held-out rows compile apart from the scan
+        jaxiv.simulate(jaxiv.LinearIV(d_x, 5), OTSG(), 100, 40)
+    result = run([1, 3], np.linspace(0.1, 1, 100))
+    assert len(compilations) == 2
+    run([3, 1], np.linspace(0.2, 2, 100))
+    assert not compilations
+    assert result["theta"].sel({"problem.d_x": 1})[..., 1:].isnull().all()
+    assert_point(result.sel({"problem.d_x": 3, "alpha.scale": 1.0}), jaxiv.LinearIV(3, 5), OTSG())
+
+
+def test_each_algorithm_takes_the_fields_that_it_has():
+    algorithms = [jaxiv.Averaged(OTSG()), jaxiv.O2SLS()]
+    result = jaxiv.sweep(PROBLEM, algorithms, {"beta.scale": [0.5, 1.0], "ridge": [0.1, 9.0]}, 50, 40)
+    averaged, online = result["mse"].isel(step=-1).values
+    assert averaged[0, 0] == averaged[0, 1] != averaged[1, 0] and online[0, 0] == online[1, 0] != online[0, 1]
+
+
+@pytest.mark.parametrize(
+    "adam", [lambda **h: jaxiv.Optimizer(optax.adam, **h), optax.inject_hyperparams(optax.adam)]
+)
+def test_the_hyperparameters_of_an_optimizer(adam):
+    grid = {"alpha.learning_rate": [0.01, 0.03], "alpha.b1": [0.5, 0.9]}
+    result = jaxiv.sweep(PROBLEM, OTSG(adam(learning_rate=1.0, b1=0.1)), grid, 100, 40, seed=4)
+    assert_point(
+        result.isel({"alpha.learning_rate": 1, "alpha.b1": 0}), PROBLEM, OTSG(optax.adam(0.03, b1=0.5))
+    )
+
+
+def test_best_point():
+    with pytest.warns(jaxiv.JaxivWarning, match="diverged"):
+        result = jaxiv.sweep(PROBLEM, OTSG(), {"alpha": [1e-4, 0.01, 0.2, 5.0]}, 1000, 64)
+    found = jaxiv.best(result)
+    assert (found.point, found.diverged_share) == ({"alpha": 0.01}, 0)
+    assert (found.value, found.std_error) == (result["mse"][1, -1], result["mse_se"][1, -1])
+    tolerant = jaxiv.best(result, max_diverged=0.5)
+    assert (tolerant.value, tolerant.std_error) == pytest.approx((found.value, found.std_error))
+    with pytest.raises(ValueError, match="100.0% of a point's trials diverged"):
+        jaxiv.best(result.isel(alpha=[3]))
+
+
+def test_the_paired_difference():
+    result = jaxiv.simulate(PROBLEM, [OTSG(), jaxiv.CSO()], 1000, 512)
+    paired = jaxiv.compare(result.sel(algorithm="OTSG"), result.sel(algorithm="CSO")).isel(step=-1)
+    gap = -np.diff(result["sq_error"][:, -1].astype(float), axis=0)
+    assert (paired["difference"], paired["std_error"]) == pytest.approx(
+        (gap.mean(), gap.std(ddof=1) / 512**0.5)
+    )
+    assert paired["low"] > 0 and paired["std_error"] < np.hypot(*result["mse_se"][:, -1].values)
+    with pytest.raises(ValueError, match="not paired: seed"):
+        jaxiv.compare(result, result.assign_attrs(seed=1))
+
+
+@pytest.mark.parametrize("exponent", [0.6, 0.75, 0.9])
+def test_the_slope_of_otsg_is_its_exponent(exponent):
+    step = PowerLaw(1.0, exponent, 100.0)
+    rate = jaxiv.fit_rate(jaxiv.simulate(PROBLEM, OTSG(step, step), 100_000, 1024))
+    assert rate.slope == pytest.approx(-exponent, abs=0.05)
+    assert rate.interval[0] < rate.slope < rate.interval[1] and rate.straight
+
+
+def curve(errors, steps):
+    return xr.Dataset(
+        {"sq_error": (("step", "trial"), errors), "mse": ("step", errors.mean(1))}, {"step": steps}
+    )
+
+
+def test_the_interval_covers_when_checkpoints_are_correlated():
+    generator, steps, covered = np.random.default_rng(0), np.arange(10, 300, 10), 0
+    for _ in range(200):
+        path = (
+            generator.normal(size=(300, 200)).cumsum(0)[steps - 1] / steps[:, None]
+        )  # a running mean: slope -1
+        low, high = jaxiv.fit_rate(curve(path**2, steps), (10, 300), resamples=200, level=0.9).interval
+        covered += low < -1 < high
+    assert abs(covered / 200 - 0.9) < 3.5 * np.sqrt(0.09 / 200)
+
+
+def test_a_bend_is_warned_of_and_unusable_curves_are_refused():
+    steps = np.geomspace(100, 10_000, 21).astype(int)
+    errors = (1 / steps + 1e-3)[:, None] * np.random.default_rng(0).uniform(0.9, 1.1, (21, 50))
+    with pytest.warns(jaxiv.JaxivWarning, match="not straight"):
+        jaxiv.fit_rate(curve(errors, steps), (100, 10_000))
+    with pytest.raises(ValueError, match="needs 3 checkpoints"):
+        jaxiv.fit_rate(curve(errors, steps), (100, 110))
+    with pytest.raises(ValueError, match="keep_trials"):
+        jaxiv.fit_rate(curve(errors, steps).drop_vars("sq_error"))
+    with pytest.raises(ValueError, match="each algorithm"):
+        jaxiv.fit_rate(curve(errors, steps).expand_dims(algorithm=["a", "b"]))
+    errors[-1, 3] = np.inf
+    with pytest.raises(ValueError, match="1 of 50 trials diverged"):
+        jaxiv.fit_rate(curve(errors, steps))
