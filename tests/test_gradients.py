@@ -31,16 +31,14 @@ ALGORITHMS = {
 def test_gradients_match_finite_differences(name, x64):
     start, rebuild = ravel_pytree((ALGORITHMS[name], PROBLEM))
 
-    @jax.jit
     def loss(flat):
         algorithm, problem = rebuild(flat)
         return jaxiv.rollout(problem, algorithm, 45, 5, checkpoints=[20])["sq_error"].mean()
 
+    value = jax.jit(loss)
     direction = np.random.default_rng(0).normal(size=start.shape) * start  # zeros, such as burn_in, stay
-    gradient = jax.grad(loss)(start)
-    assert gradient @ direction == pytest.approx(
-        (loss(start + 1e-6 * direction) - loss(start - 1e-6 * direction)) / 2e-6, rel=1e-5
-    )
+    slope = (value(start + 1e-6 * direction) - value(start - 1e-6 * direction)) / 2e-6
+    np.testing.assert_allclose(jax.jit(jax.grad(loss))(start) @ direction, slope, rtol=1e-5)
 
 
 def test_both_modes_of_tuning_agree_with_nested_recomputation(x64, monkeypatch):
@@ -62,10 +60,10 @@ def test_a_diverged_trial_adds_nothing_to_the_gradient():
         errors = jaxiv.rollout(jaxiv.LinearIV(1, 1), jaxiv.SGD(step), 600, trials)["sq_error"][-1]
         return jnp.where(errors < 1e20, jnp.log(errors), 0).sum(), errors
 
-    gradient, errors = jax.grad(loss, has_aux=True)(2.8, jnp.arange(64))
+    gradient, errors = jax.grad(loss, has_aux=True)(2.2, jnp.arange(64))
     alive = np.flatnonzero(np.isfinite(errors))
     assert 5 < len(alive) < 59 and np.isfinite(gradient)
-    assert gradient == pytest.approx(jax.grad(loss, has_aux=True)(2.8, alive)[0], rel=1e-3)
+    assert gradient == pytest.approx(float(jax.grad(loss, has_aux=True)(2.2, alive)[0]), rel=1e-3)
     assert jax.grad(loss, has_aux=True)(500.0, jnp.arange(64))[0] == 0
 
 

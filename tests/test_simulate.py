@@ -77,7 +77,8 @@ def test_first_stage_error_and_test_mse():
 
     result = jaxiv.simulate(LINEAR, jaxiv.OTSG(0.05, 0.05), 50, 8, seed=2).isel(step=-1)
     theta, gamma = jaxiv.replay(jaxiv.OTSG(0.05, 0.05), *jaxiv.draw(LINEAR, 50, 4, 2))
-    z, _, y, _ = scan.draw_rows(LINEAR.source(), np.uint32(2), jnp.asarray(TEST_TRIAL), 400, noise.HELD_OUT)
+    rows = scan.draw_rows(LINEAR.source(), np.uint32(2), jnp.asarray(TEST_TRIAL), 400, noise.HELD_OUT)
+    z, y = np.asarray(rows.z), np.asarray(rows.y)
     assert result["first_stage_error_trials"][4] == pytest.approx(
         ((gamma - np.eye(3, 2)) ** 2).sum(), rel=1e-4
     )
@@ -89,7 +90,7 @@ def test_first_stage_error_and_test_mse():
 
 @pytest.mark.parametrize("keep_trials", [True, False])
 def test_diverged_trials_are_counted_and_harm_no_other(keep_trials):
-    problem, algorithm = jaxiv.LinearIV(1, 1), jaxiv.SGD(2.8)
+    problem, algorithm = jaxiv.LinearIV(1, 1), jaxiv.SGD(2.2)
     with pytest.warns(jaxiv.JaxivWarning, match="trials diverged"):
         result = jaxiv.simulate(problem, algorithm, 600, 64, keep_trials=keep_trials).isel(step=-1)
     errors = np.asarray(

@@ -87,7 +87,7 @@ def test_best_point():
 
 
 def test_the_paired_difference():
-    result = jaxiv.simulate(PROBLEM, [OTSG(), jaxiv.CSO()], 1000, 512)
+    result = jaxiv.simulate(PROBLEM, [OTSG(), jaxiv.CSO()], 20_000, 512)
     paired = jaxiv.compare(result.sel(algorithm="OTSG"), result.sel(algorithm="CSO")).isel(step=-1)
     gap = -np.diff(result["sq_error"][:, -1].astype(float), axis=0)
     assert (paired["difference"], paired["std_error"]) == pytest.approx(

@@ -78,11 +78,13 @@ study_overrides = options(
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
 @click.version_option(__version__, prog_name="jaxiv")
-def cli() -> None:
+@click.option("--cache", envvar="JAXIV_CACHE", metavar="DIR", help="Keep compiled code here, for later runs (or set JAXIV_CACHE).")
+def cli(cache: str | None) -> None:
     """Simulate, tune and fit streaming instrumental-variable regression.
 
     To start: jaxiv run demo --out out/demo
     """
+    configure_cpu(cache=cache or None)
 
 
 @cli.command()
@@ -186,7 +188,6 @@ def examples(name: str | None) -> None:
 
 
 def main() -> NoReturn:
-    configure_cpu()
     warnings.formatwarning = lambda message, *_, **__: f"warning: {_one_line(message)}\n"
     try:
         status = cli.main(standalone_mode=False) or 0

@@ -18,7 +18,7 @@ from jaxiv.fitting.stream import Stream
 
 FORMAT, FORMAT_VERSION = "jaxiv fit", 1
 BLOCK_ROWS = 2048
-LARGEST_PILOT_BYTES = 500_000_000
+LARGEST_PILOT_BYTES = 128_000_000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -75,21 +75,21 @@ class Tracker:
         z, v = sums.transform(self.design, block)
         for low in range(0, block.shape[1], BLOCK_ROWS):
             sums = sums.add(z[:, low : low + BLOCK_ROWS], v[:, low : low + BLOCK_ROWS])
+        if self.sums is None and not last:
+            try:
+                sums.check(self.design)
+            except InputError as error:
+                if 2 * block.nbytes <= LARGEST_PILOT_BYTES:  # in ordered rows, a value may not have come yet
+                    return dataclasses.replace(self, pilot=2 * self.pilot)
+                if self.method != "2sls":
+                    cause = f"in the first {self.pilot:,} rows, {error}"
+                    raise InputError(f"{cause}. If they are ordered, shuffle them") from None
         if self.method == "2sls":
             return dataclasses.replace(self, sums=sums)
         if self.stream:
             stream = self.stream.add(block[: len(z)], z, v)
         else:
-            try:
-                sums.check(self.design)
-            except InputError as error:
-                if last:
-                    raise
-                if 2 * block.nbytes <= LARGEST_PILOT_BYTES:  # in ordered rows, a level may not have come yet
-                    return dataclasses.replace(self, pilot=2 * self.pilot)
-                raise InputError(
-                    f"in the first {self.pilot:,} rows, {error}. If they are ordered, shuffle them"
-                ) from None
+            sums.check(self.design)
             stream = Stream.start(self.method, sums, block[: len(z)])
         drift = (
             np.vstack([block.mean(1), np.zeros((3, len(block)))]) if self.drift is None else self.drift.copy()

@@ -73,7 +73,7 @@ def profile(result: xr.Dataset, metric: str = "mse", *, x: str | None = None, ax
     last = last.sortby(name)
     where, marked = last[name].values, False
     for one, label, line in style.curves(last.isel({dim: 0})):
-        part = last.sel(algorithm=one["algorithm"]) if "algorithm" in last.dims else last
+        part = last.sel(algorithm=one["algorithm"].item()) if "algorithm" in last.dims else last
         values = part[metric].where(np.isfinite(part[metric])).values
         reach = np.exp(np.minimum(1.96 * part[f"{metric}_se"].values / values, 5))
         bars = np.abs([values - values / reach, values * reach - values])

@@ -1,7 +1,7 @@
 """The paper's two simulation models."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -22,11 +22,11 @@ class _Gaussian(Problem):
     d_x: int = size(1)
     d_z: int = size(1)
 
-    # Declared by each subclass, after its own fields.
-    theta_star: ClassVar[Any]
-    gamma_star: ClassVar[Any]
-    instrument_cov: ClassVar[Any]
-    strength: ClassVar[Any]
+    if TYPE_CHECKING:  # each subclass declares these, after its own fields
+        theta_star: Any = None
+        gamma_star: Any = None
+        instrument_cov: Any = None
+        strength: Any = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -84,10 +84,10 @@ class LinearIV(_Gaussian):
     kind: ClassVar[str] = "linear"
     rho: float = number(1.0)
     sigma: float = number(0.5, NON_NEGATIVE)
-    theta_star: ArrayLike = number(None, ndim=None)  # type: ignore[misc]
-    gamma_star: ArrayLike = number(None, ndim=None)  # type: ignore[misc]
-    instrument_cov: ArrayLike = number(None, ndim=2)  # type: ignore[misc]
-    strength: float = number(1.0)  # type: ignore[misc]
+    theta_star: ArrayLike = number(None, ndim=None)
+    gamma_star: ArrayLike = number(None, ndim=None)
+    instrument_cov: ArrayLike = number(None, ndim=2)
+    strength: float = number(1.0)
     noise: float = number(0.5, NON_NEGATIVE)
 
     def source(self, reads: tuple[str, ...] = Row._fields) -> Source:
@@ -128,10 +128,10 @@ class ConfoundedIV(_Gaussian):
         "identity", among=("identity", "square"), or_function=True
     )
     confounder_mean: float = number(0.0)
-    theta_star: ArrayLike = number(None, ndim=None)  # type: ignore[misc]
-    gamma_star: ArrayLike = number(None, ndim=None)  # type: ignore[misc]
-    instrument_cov: ArrayLike = number(None, ndim=2)  # type: ignore[misc]
-    strength: float = number(1.0)  # type: ignore[misc]
+    theta_star: ArrayLike = number(None, ndim=None)
+    gamma_star: ArrayLike = number(None, ndim=None)
+    instrument_cov: ArrayLike = number(None, ndim=2)
+    strength: float = number(1.0)
 
     def source(self, reads: tuple[str, ...] = Row._fields) -> Source:
         # Rotate the normals behind Z so that the first d_x of them fix the index. The others then come

@@ -1,0 +1,78 @@
+"""Interleaved timing across processes, and peak memory.
+
+`configure_cpu()` and the choice of cores hold for a whole process, and a baseline must not suffer from
+ours. So each contender runs in the kind of process that suits it, and they take turns.
+"""
+
+import importlib
+import multiprocessing
+import os
+import resource
+import statistics
+import sys
+import time
+from concurrent.futures import ProcessPoolExecutor
+from typing import NamedTuple
+
+_runs = {}
+
+
+class Timing(NamedTuple):
+    seconds: float  # the median
+    first: float  # what the first call took beyond that: compilation
+    value: float
+
+
+def _start(kind):
+    if kind == "one core":
+        os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+    if kind != "plain":
+        import jaxiv
+
+        jaxiv.configure_cpu()
+
+
+def process(kind="configured"):
+    """A fresh process: "configured", "plain" (no `configure_cpu()`) or "one core"."""
+    return ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _start, (kind,))
+
+
+def _timed(name, work):
+    if (name, work) not in _runs:
+        module, function = name.split(".")
+        _runs[name, work] = getattr(importlib.import_module(module), function)(work)
+    if _runs[name, work] is None:
+        return None
+    began = time.perf_counter()
+    value = float(_runs[name, work]())
+    return time.perf_counter() - began, value
+
+
+def race(contenders, rounds):
+    """A `Timing` for each of {label: (process, "module.function", work)} that can run here."""
+    firsts = {label: where.submit(_timed, *what).result() for label, (where, *what) in contenders.items()}
+    seconds = {label: [] for label, first in firsts.items() if first}
+    for _ in range(rounds):
+        for label, taken in seconds.items():
+            where, *what = contenders[label]
+            taken.append(where.submit(_timed, *what).result()[0])
+    medians = {label: statistics.median(taken) for label, taken in seconds.items()}
+    return {label: Timing(m, max(firsts[label][0] - m, 0), firsts[label][1]) for label, m in medians.items()}
+
+
+def _with_peak(function, arguments):
+    value = function(*arguments)
+    return value, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
+
+
+def alone(function, *arguments):
+    """`function(*arguments)` in a fresh process, and that process's peak memory in GB."""
+    with process() as fresh:
+        return fresh.submit(_with_peak, function, arguments).result()
+
+
+def table(header, rows):
+    """Markdown, printed as the rows come."""
+    print(f"\n| {' | '.join(header)} |\n|{' --- |' * len(header)}")
+    for row in rows:
+        print(f"| {' | '.join(map(str, row))} |", flush=True)
