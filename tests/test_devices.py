@@ -58,7 +58,7 @@ def test_the_gpu_policy_is_wide_and_follows_the_memory():
     small, large = (jaxiv.Policy("gpu", memory=m).tiling(544, 200, 10**6) for m in (2**28, 2**33))
     assert 4096 < small.lanes < large.lanes / 16 and large.lanes * 544 < 2**33 / 4
     assert GPU.tiling(544, 200, 256, points=100).points >= 50
-    assert GPU.compiler_options() == {}
+    assert large.compiler_options() == ()
 
 
 def assert_fit_for_cuda(function, *arguments):

@@ -1,10 +1,16 @@
 """Process-wide CPU settings. This module does not import JAX, which reads them when it starts."""
 
 import os
+import re
 
 EXTRA = "--xla_backend_extra_options="
-# Below this size XLA compiles a whole loop into one function instead of dispatching its operations.
-WHOLE_LOOPS = "xla_cpu_small_while_loop_byte_threshold"
+INTERLEAVE = "-force-vector-interleave"
+SETTINGS = {
+    # Below this size XLA compiles a whole loop into one function instead of dispatching its operations.
+    "xla_cpu_small_while_loop_byte_threshold": 100_000_000,
+    # The hash is one long chain of dependent operations. LLVM then keeps several vectors of it in flight.
+    INTERLEAVE: 4,
+}
 
 
 def configure_cpu(*, cache: str | os.PathLike[str] | None = None) -> None:
@@ -16,17 +22,17 @@ def configure_cpu(*, cache: str | os.PathLike[str] | None = None) -> None:
         cache: A folder for JAX's compilation cache, so that later processes skip compilation.
     """
     flags = os.environ.get("XLA_FLAGS", "")
-    if WHOLE_LOOPS not in flags:
-        setting = f"{EXTRA}{WHOLE_LOOPS}=100000000"
-        os.environ["XLA_FLAGS"] = (
-            flags.replace(EXTRA, setting + ",", 1) if EXTRA in flags else f"{flags} {setting}".strip()
-        )
+    if missing := ",".join(f"{name}={value}" for name, value in SETTINGS.items() if name not in flags):
+        added = flags.replace(EXTRA, f"{EXTRA}{missing},", 1) if EXTRA in flags else f"{flags} {EXTRA}{missing}"
+        os.environ["XLA_FLAGS"] = added.strip()
     if cache is not None:
-        use_cache(cache)
+        import jax
+
+        jax.config.update("jax_compilation_cache_dir", os.fspath(cache))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)  # ours take less than its default
 
 
-def use_cache(folder: str | os.PathLike[str]) -> None:
-    import jax
-
-    jax.config.update("jax_compilation_cache_dir", os.fspath(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)  # ours take less than its default
+def interleave() -> int:
+    """How many vectors one turn of a compiled loop handles. A shorter loop runs far slower."""
+    found = re.search(rf"{INTERLEAVE}=(\d+)", os.environ.get("XLA_FLAGS", ""))
+    return int(found[1]) if found else 1

@@ -39,15 +39,10 @@ class Program(NamedTuple):
             state, records = scan.advance(streams, *cases, state, steps[0], steps[2:], steps[1])
             return jax.tree.leaves(state), records
 
-        whole = tile.first_trial + jnp.arange(tiling.trials, dtype=jnp.uint32), tile.state
-        if tiling.batches == 1:
-            return run(whole)
-        batches = jax.tree.map(
-            lambda a: jnp.moveaxis(a.reshape(*a.shape[:-1], -1, tiling.lanes), -2, 0), whole
-        )
-        return jax.tree.map(
-            lambda a: jnp.moveaxis(a, 0, -2).reshape(*a.shape[1:-1], -1), jax.lax.map(run, batches)
-        )
+        trials = tile.first_trial + jnp.arange(tiling.trials, dtype=jnp.uint32).reshape(-1, tiling.lanes)
+        if tiling.batches > 1:
+            return jax.lax.map(run, (trials, tile.state))
+        return jax.tree.map(lambda a: a[None], run(jax.tree.map(lambda a: a[0], (trials, tile.state))))
 
     def _case(self, leaves: Leaves, varied: bool) -> scan.Case:
         given = iter(leaves)
@@ -58,7 +53,7 @@ class Tile(NamedTuple):
     """Grid points by consecutive trials. Between calls it lives on the host, ready to be saved."""
 
     varied: Leaves  # each (points, ...)
-    state: Leaves  # each (points, ..., trials)
+    state: Leaves  # each (batches, points, ..., lanes)
     first_trial: Any
 
 
@@ -112,11 +107,11 @@ class Runner:
         self._mesh = Mesh(np.array(devices), ("tiles",)) if len(devices) > 1 else None
         self._workers, self._dtype = policy.workers(), dtype
         with precision(dtype):
-            self._shared = jax.tree.map(self._place, shared)
+            self._shared = jax.tree.map(self._place, shared) if self._mesh else jax.device_put(shared)
             arguments = (self._shared, self._place(clock(0, 0, 0, ())), self._stack([example]))
             leaves, structure = jax.tree.flatten(arguments)
             shapes = tuple(self._shape_of(leaf) for leaf in leaves)
-        options = tuple(policy.compiler_options().items())
+        options = program.tiling.compiler_options()
         # In the background, so that the scans of several algorithms compile at once.
         self._compiled = _pool(-1).submit(_compile, program, structure, shapes, self._mesh, options, dtype)
 
@@ -129,7 +124,7 @@ class Runner:
 
         def unpack(state: Leaves, records: Tree) -> tuple[Leaves, Tree]:
             return [np.asarray(a) for a in state], {
-                k: np.asarray(a)[:stops].copy() for k, a in records.items()
+                k: np.asarray(a)[:, :stops].copy() for k, a in records.items()
             }
 
         if self._mesh is None:

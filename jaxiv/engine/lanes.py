@@ -17,7 +17,7 @@ from jax.extend.core import Literal
 
 # XLA vectorises a sum across trials only if it unrolls the sum, so long ones are cut into pieces.
 LONGEST_SUM = 16
-MOST_PIECES = 32
+MOST_PIECES = 16  # each is one more loop to compile
 
 ELEMENTWISE = frozenset(
     "add add_any sub mul div rem pow max min and or xor eq ne lt le gt ge atan2 select_n clamp".split()  # noqa: SIM905

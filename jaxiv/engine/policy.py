@@ -9,15 +9,18 @@ import jax
 import numpy as np
 
 from jaxiv.core import checks
+from jaxiv.engine.cpu import interleave
 
+PASSES = "xla_disable_hlo_passes"
 # Each is probed, because JAX raises on an option that its version does not know.
 CPU_OPTIONS = {
     "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_experimental_ynn_fusion_type": "",  # its library calls break up our fusions
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",  # each core already has a tile
+    PASSES: "cpu-parallel-task-assigner",  # each core already has a tile
 }
 FEWEST_LANES = 32  # LLVM unrolls a shorter loop over trials, then vectorises the wrong axis
-L1_BYTES = 40_000
+LARGE_BYTES = 4_000
+L1_BYTES = 24_000
 L2_BYTES = 600_000
 
 
@@ -29,11 +32,18 @@ class Tiling:
     points: int  # grid points that share each block of draws
     block: int  # steps whose rows are drawn at once; even
     wide: bool = False  # the GPU's way: points under vmap, fixed trip counts, no fences
+    large: bool = False  # one stream at a time, vectorised along its coefficients
     batches: int = 1  # sets of lanes that one call runs in turn, so that calls cost little
 
     @property
     def trials(self) -> int:
         return self.lanes * self.batches
+
+    def compiler_options(self) -> tuple[tuple[str, Any], ...]:
+        options = {} if self.wide else compiler_options()
+        if self.large and PASSES in options:  # as one function, JAX 0.10 leaves its long loops scalar
+            options[PASSES] += ",small-while-loop-hoisting"
+        return tuple(options.items())
 
 
 @dataclasses.dataclass(frozen=True)
@@ -79,22 +89,20 @@ class Policy:
         devices = len(self.device_list())
         return devices if devices > 1 or self.wide else self.threads or cores()
 
-    def compiler_options(self) -> dict[str, Any]:
-        return {} if self.wide else compiler_options()
-
     def tiling(self, state_bytes: int, row_bytes: int, trials: int, points: int = 1) -> Tiling:
         """The tile for streams with this much state, and this much drawn for each step."""
         choose = self._gpu if self.wide else self._cpu
         lanes, group, block = choose(state_bytes, row_bytes, trials, points)
         lanes, group, block = self.lanes or lanes, min(self.points or group, points), self.block or block
+        large = lanes == 1 and state_bytes > LARGE_BYTES and not self.wide
         batches = 1 if self.wide or points > 1 else _batches(-(-trials // lanes), self.workers())
-        return Tiling(lanes, group, block + block % 2, self.wide, batches)
+        return Tiling(lanes, group, block + block % 2, self.wide, large, batches)
 
     def _cpu(self, state_bytes: int, row_bytes: int, trials: int, points: int) -> tuple[int, int, int]:
         # A tile's state stays in the L1 cache, and a block of its rows in L2.
         group = _even_share(points, 32)
         each = -(-trials // max(self.workers() // -(-points // group), 1))
-        lanes = FEWEST_LANES
+        lanes = FEWEST_LANES if trials <= FEWEST_LANES else max(FEWEST_LANES, 16 * interleave())
         while lanes < min(each, 256) and 2 * lanes * state_bytes <= L1_BYTES:
             lanes *= 2
         if trials <= 4 or FEWEST_LANES * state_bytes > L2_BYTES:

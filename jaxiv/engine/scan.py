@@ -39,13 +39,7 @@ class Streams(NamedTuple):
 
     def map(self, function: Callable[..., Tree]) -> Callable[..., Tree]:
         """A function of one stream, over the tile."""
-        if self.tiling.lanes > 1:
-            return over_lanes(function, self.tiling.lanes)
-
-        def alone(*args: Tree) -> Tree:  # its products stay dots, which suits large dimensions
-            return jax.tree.map(lambda a: a[..., None], function(*jax.tree.map(lambda a: a[..., 0], args)))
-
-        return alone
+        return over_lanes(function, self.tiling.lanes)
 
     def start(self, case: Case) -> Tree:
         state = initial_state(case)
@@ -61,6 +55,8 @@ class Streams(NamedTuple):
 
     def rows(self, case: Case, randomness: jax.Array) -> Row:
         draw = functools.partial(_read, case)
+        if self.tiling.large:  # the block's rows make one matrix product
+            return jax.tree.map(lambda a: a[..., None], jax.vmap(draw)(randomness[..., 0]))
         if case.source.normals:
             return jax.vmap(self.map(draw))(randomness)
         return jax.vmap(jax.vmap(draw, 0, -1))(randomness)
@@ -71,30 +67,34 @@ class Streams(NamedTuple):
         If `fixed`, the loop runs over the whole block and masks the rest. Reverse-mode differentiation
         needs that, and a GPU then never waits for a loop's condition.
         """
+        if self.tiling.large:  # one stream, as written: its products are large enough to be real dots
+            state, rows = jax.tree.map(lambda a: a[..., 0], (state, rows))
 
         def step(done: jax.Array, state: Tree, row: Row) -> Tree:
-            t = (done + 1).astype(float)
-            return self.map(lambda state, row: case.algorithm.step(state, row, t))(state, row)
+            one = functools.partial(_step, case.algorithm, (done + 1).astype(float))
+            return (one if self.tiling.large else self.map(one))(state, row)
 
-        def masked(state: Tree, each: tuple[jax.Array, Row]) -> tuple[Tree, None]:
-            done, row = each
+        def masked(state: Tree, numbered: tuple[jax.Array, Row]) -> tuple[Tree, None]:
+            done, row = numbered
             new, active = step(done, state, row), (low <= done) & (done < high)
             return jax.tree.map(lambda a, b: jnp.where(active, a, b), new, state), None
 
         def indexed(done: jax.Array, state: Tree) -> Tree:
             index = (done - first).astype(jnp.uint32)  # unsigned, so that no code wraps a negative index
-            return step(
-                done, state, jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, index, 0, False), rows)
-            )
+            return step(done, state, jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, index, 0, False), rows))
 
         if fixed:
-            return lax.scan(masked, state, (first + jnp.arange(self.tiling.block, dtype=jnp.int32), rows))[0]
-        return lax.fori_loop(low, high, indexed, state)
+            state, _ = lax.scan(masked, state, (first + jnp.arange(self.tiling.block, dtype=jnp.int32), rows))
+        else:
+            state = lax.fori_loop(low, high, indexed, state)
+        return jax.tree.map(lambda a: a[..., None], state) if self.tiling.large else state
 
     def observe(self, case: Case, state: Tree, t: jax.Array) -> Tree:
         def one(state: Tree, trial: jax.Array) -> Tree:
             return case.observe(case.algorithm, case.source, state, t.astype(float), self.seed, trial)
 
+        if self.tiling.large:
+            return jax.tree.map(lambda a: a[..., None], one(*jax.tree.map(lambda a: a[..., 0], (state, self.trials))))
         return self.map(one)(state, self.trials)
 
     def fence(self, step: jax.Array, compute: Callable[[], Tree]) -> Tree:
@@ -220,6 +220,10 @@ def advance(
 def join(shared: Tree, varied: Tree) -> Tree:
     """Two pytrees with None in complementary places, as one."""
     return jax.tree.map(lambda a, b: b if a is None else a, shared, varied, is_leaf=lambda leaf: leaf is None)
+
+
+def _step(algorithm: Any, t: jax.Array, state: Tree, row: Row) -> Tree:
+    return algorithm.step(state, row, t)
 
 
 def _read(case: Case, randomness: jax.Array) -> Row:

@@ -86,10 +86,14 @@ class Tiles:
 
     def cut(self, array: np.ndarray, point: int, trial: int) -> np.ndarray:
         lanes = np.minimum(np.arange(trial, trial + self._tiling.trials), self._trials - 1)
-        return np.ascontiguousarray(array[..., lanes][self.point_rows(point)])
+        tile = array[..., lanes][self.point_rows(point)]
+        return np.stack(np.split(tile, self._tiling.batches, axis=-1))
 
     def join(self, tiles: Sequence[np.ndarray], axis: int = 0) -> np.ndarray:
-        """`axis` is that of the points."""
-        rows = [np.concatenate(tiles[i : i + self._across], -1) for i in range(0, len(tiles), self._across)]
+        """From tiles with a leading axis of batches. `axis` is that of the points, in the result."""
+        rows = [
+            np.concatenate([batch for tile in tiles[i : i + self._across] for batch in tile], -1)
+            for i in range(0, len(tiles), self._across)
+        ]
         whole = rows[0] if len(rows) == 1 else np.concatenate(rows, axis)
         return whole[(slice(None),) * axis + (slice(self._points), ..., slice(self._trials))]

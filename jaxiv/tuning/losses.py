@@ -1,5 +1,6 @@
 """What tuning minimises on one problem: each trial's loss, and the gradient of their mean."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -110,9 +111,9 @@ class Loss:
         alone = policy.tiling(shapes.state_bytes, shapes.row_bytes, trials)
         wider = policy.tiling(shapes.state_bytes * (1 + tangents), shapes.row_bytes, trials)
         tiling = wider if wider.lanes > 1 else alone
-        backward = Policy(devices=1, lanes=tiling.lanes, block=reverse.BLOCK).tiling(1, 1, 1)
+        backward = dataclasses.replace(tiling, block=reverse.BLOCK)
         goal = Goal(self._space, self._metric, self._stops, tiling, backward)
-        compiled = _jitted(function, tuple(policy.compiler_options().items()))
+        compiled = _jitted(function, tiling.compiler_options())
 
         def run(start: int) -> Any:
             numbers = np.arange(start, start + tiling.lanes).astype(np.uint32)
