@@ -43,7 +43,9 @@ def _update(work, state, normals, rate, theta_star, loading):
 
 def _start(xp, work):
     gamma = None if work.algorithm == "tosg" else xp.zeros((work.d_z, work.d_x), work.dtype)
-    inverses = [10 * xp.eye(d, dtype=work.dtype) if work.algorithm == "o2sls" else None for d in (work.d_x, work.d_z)]
+    inverses = [
+        10 * xp.eye(d, dtype=work.dtype) if work.algorithm == "o2sls" else None for d in (work.d_x, work.d_z)
+    ]
     return xp.zeros(work.d_x, work.dtype), gamma, *inverses
 
 
@@ -68,13 +70,18 @@ def textbook(work, threads=False):
         return jax.lax.scan(until, _start(jnp, work), (np.append(0, work.stops[:-1]), work.stops))[1]
 
     compiled = jax.jit(jax.vmap(stream, (0, None, None, None)))
-    keys, arguments = jax.random.split(jax.random.key(0), work.trials), (work.rates, work.truth()[0], work.loading())
+    keys, arguments = (
+        jax.random.split(jax.random.key(0), work.trials),
+        (work.rates, work.truth()[0], work.loading()),
+    )
 
     def share(first, last):
         with jax.enable_x64(work.dtype == "float64"):
             return np.asarray(compiled(keys[first:last], *arguments))
 
-    return lambda: np.concatenate(on_all_cores(share, work) if threads else [share(0, work.trials)])[:, -1].mean()
+    return lambda: np.concatenate(on_all_cores(share, work) if threads else [share(0, work.trials)])[
+        :, -1
+    ].mean()
 
 
 def threaded_textbook(work):
@@ -190,10 +197,18 @@ def c(work):
         subprocess.run([compiler, *flags, *sizes, source, "-o", f"{folder}/ceiling.so"], check=True)
         library = ctypes.CDLL(f"{folder}/ceiling.so")
     padded = -(-work.trials // (16 * CORES)) * 16 * CORES
-    arrays = [work.stops, work.rates, work.truth()[0], work.loading(), np.empty((len(work.stops), padded), "f")]
+    arrays = [
+        work.stops,
+        work.rates,
+        work.truth()[0],
+        work.loading(),
+        np.empty((len(work.stops), padded), "f"),
+    ]
 
     def share(first, last):
-        library.streams(0, first, last, padded, len(arrays[0]), *(a.ctypes.data_as(ctypes.c_void_p) for a in arrays))
+        library.streams(
+            0, first, last, padded, len(arrays[0]), *(a.ctypes.data_as(ctypes.c_void_p) for a in arrays)
+        )
 
     def run():
         on_all_cores(share, work, unit=16)

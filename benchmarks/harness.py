@@ -29,11 +29,11 @@ def _start(kind):
     if kind != "plain":
         import jaxiv
 
-        jaxiv.configure_cpu()
+        jaxiv.configure_cpu(interleave=4 if kind == "interleave 4" else 2)
 
 
 def process(kind="configured"):
-    """A fresh process: "configured", "plain" (no `configure_cpu()`) or "one core"."""
+    """A fresh process: "configured", "plain" (no `configure_cpu()`), "interleave 4" or "one core"."""
     return ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _start, (kind,))
 
 
@@ -62,7 +62,9 @@ def race(contenders, rounds):
 
 def _with_peak(function, arguments):
     value = function(*arguments)
-    return value, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
+    return value, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
+        1e9 if sys.platform == "darwin" else 1e9 / 1024
+    )
 
 
 def alone(function, *arguments):

@@ -1,4 +1,4 @@
-"""Coverage of the default 95% intervals: 2,000 trials at 100,000 steps. Prints the table of docs/intervals.md."""
+"""Coverage of the default 95% intervals. Prints the table of docs/intervals.md."""
 
 import argparse
 

@@ -64,7 +64,9 @@ class Work(NamedTuple):
         theta, gamma = self.truth()
         step = jaxiv.PowerLaw(1.0, EXPONENT, self.offset)
         if self.algorithm == "tosg":
-            return jaxiv.ConfoundedIV(self.d_x, self.d_z, theta_star=theta, gamma_star=gamma), jaxiv.TOSG(step)
+            return jaxiv.ConfoundedIV(self.d_x, self.d_z, theta_star=theta, gamma_star=gamma), jaxiv.TOSG(
+                step
+            )
         problem = jaxiv.LinearIV(self.d_x, self.d_z, theta_star=theta, gamma_star=gamma)
         return problem, jaxiv.OTSG(step, step) if self.algorithm == "otsg" else jaxiv.O2SLS()
 

@@ -28,7 +28,7 @@ class Optimizer(StepRule):
     """
 
     factory: Any = field(static=True)
-    numbers: dict[str, Any]
+    numbers: dict[str, Any] = field()
     options: tuple[tuple[str, Any], ...] = field(static=True)
 
     def __init__(self, factory: str | Callable[..., Any], **hyperparameters: Any) -> None:

@@ -135,7 +135,7 @@ def test_reproduce(tmp_path):
         sizes = {
             row["algorithm"]: int(row["state_size"]) for row in csv.DictReader(file) if row["d_x"] == "8"
         }
-    assert sizes == {"TOSG": 8, "OTSG": 136, "O2SLS": 456, "2SLS": 400}
+    assert sizes == {"TOSG": 8, "OTSG": 136, "O2SLS": 456, "2SLS": 800}
     assert "exists" in one_line_error(command("reproduce", "--out", tmp_path))
 
 

@@ -15,11 +15,15 @@ from jaxiv.engine import devices
 from jaxiv.engine.distributed import init_distributed
 
 GPU = jaxiv.Policy(backend="gpu")
-SWEEP = 'jaxiv.sweep(jaxiv.LinearIV(2, 3), jaxiv.OTSG(), {"problem.rho": range(5)}, 200, 101, policy=jaxiv.Policy(%s))'
+SWEEP = 'sweep(LinearIV(2, 3), OTSG(), {"problem.rho": range(5)}, 200, 101, policy=Policy(%s))'
 
 
 def test_three_devices_equal_one(tmp_path):
-    lines = ["import jax, jaxiv", "assert jax.device_count() == 3"]
+    lines = [
+        "import jax, jaxiv",
+        "from jaxiv import OTSG, LinearIV, Policy, sweep",
+        "assert jax.device_count() == 3",
+    ]
     for i, policy in enumerate(["points=2", "backend='gpu'"]):
         lines.append(f"jaxiv.save({SWEEP % policy}, '{tmp_path}/{i}.nc')")
     python("\n".join(lines), XLA_FLAGS="--xla_force_host_platform_device_count=3")

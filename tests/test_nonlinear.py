@@ -16,7 +16,7 @@ def test_a_linear_function_as_the_model_is_the_linear_case():
 
 
 def test_the_function_error_and_gradient_norm_are_unbiased():
-    # With no step theta stays at zero, where the gradient is -H theta* and the function error theta*' S theta*.
+    # Theta stays at zero, where the gradient is -H theta* and the function error theta*' S theta*.
     problem = jaxiv.ConfoundedIV(2, 3, strength=0.5)
     result = jaxiv.simulate(problem, TOSG(0.0, np.zeros(2), model=jnp.vdot), 1, 8192)
     assert_within_error(result, 0.25**2, "grad_norm_sq")

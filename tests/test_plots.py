@@ -49,7 +49,7 @@ def test_diverged_trials_are_shown(swept):
     assert marks["trials diverged"] == [[2, 0], [2, 1]] and len(marks["smallest"]) == 1
     assert "alpha = 50 (32 of 32 diverged)" in legend(plots.convergence(plane.sel(beta=0.05)))
     assert "trials diverged" in legend(plots.profile(plane.sel(beta=0.05)))
-    with pytest.raises(ValueError, match="result.sel"):
+    with pytest.raises(ValueError, match=r"result\.sel"):
         plots.heatmap(swept.sel(algorithm="OTSG"))
 
 

@@ -261,6 +261,30 @@ def test_configure_cpu_keeps_the_users_flags(monkeypatch):
     monkeypatch.setenv("XLA_FLAGS", "--xla_dump_to=here --xla_backend_extra_options=mine=1")
     jaxiv.configure_cpu()
     jaxiv.configure_cpu()
-    assert os.environ["XLA_FLAGS"] == (
-        "--xla_dump_to=here --xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=100000000,mine=1"
+    ours = "xla_cpu_small_while_loop_byte_threshold=100000000,-force-vector-interleave=2"
+    assert os.environ["XLA_FLAGS"] == f"--xla_dump_to=here --xla_backend_extra_options={ours},mine=1"
+
+
+def test_large_dimensions_take_another_path_to_the_same_numbers():
+    problem = jaxiv.LinearIV(60, 100)
+    result = jaxiv.simulate(problem, jaxiv.OTSG(), 60, 3)
+    theta = jaxiv.replay(jaxiv.with_defaults(problem, jaxiv.OTSG(), 60), *jaxiv.draw(problem, 60, 2)).theta
+    np.testing.assert_allclose(result["theta"][2], theta, atol=1e-6)
+    np.testing.assert_allclose(jaxiv.rollout(problem, jaxiv.OTSG(), 60, 3)["theta"][0, 2], theta, atol=1e-6)
+
+
+def test_float32_warns_when_its_updates_near_the_rounding():
+    problem = jaxiv.LinearIV(2, 3, sigma=1e-3, noise=1e-3, theta_star=100.0)
+    with pytest.warns(jaxiv.JaxivWarning, match="float32"):
+        jaxiv.simulate(problem, jaxiv.O2SLS(), 100_000, 8)
+    jaxiv.simulate(problem, jaxiv.O2SLS(), 100_000, 8, dtype="float64")
+
+
+def test_exact_2sls_stays_exact_in_float32():
+    single, double = (
+        jaxiv.simulate(jaxiv.ConfoundedIV(c=0.1), jaxiv.TwoSLS(), 2_000_000, 8, checkpoints=1, dtype=dtype)[
+            "theta"
+        ]
+        for dtype in ("float32", "float64")
     )
+    np.testing.assert_allclose(single, double, atol=1e-6)  # plain sums would be off by 1e-3

@@ -96,7 +96,8 @@ def test_a_written_study_reads_back(tmp_path):
 
 
 def test_an_optax_schedule_by_name(tmp_path):
-    table = '{ kind = "optax_schedule", function = "linear_schedule", init_value = 1, end_value = 0, transition_steps = 4 }'
+    table = '{ kind = "optax_schedule", function = "linear_schedule", '
+    table += "init_value = 1, end_value = 0, transition_steps = 4 }"
     study = load(tmp_path, CLEAN.replace("{ scale = 1.0, exponent = 0.95, offset = 32 }", table))
     assert study.algorithms["OTSG"].alpha(3) == 0.5
 

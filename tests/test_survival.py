@@ -142,7 +142,7 @@ def test_damaged_and_newer_files(tmp_path):
     assert run(tmp_path, 100).identical(expected)
 
     manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"format_version": 2}))
-    with pytest.raises(StorageError, match="format version 2.*upgrade"):
+    with pytest.raises(StorageError, match=r"format version 2.*upgrade"):
         run(tmp_path, 100)
     manifest.write_text("{")
     with pytest.raises(StorageError, match="truncated"):

@@ -82,7 +82,7 @@ def test_best_point():
     assert (found.value, found.std_error) == (result["mse"][1, -1], result["mse_se"][1, -1])
     tolerant = jaxiv.best(result, max_diverged=0.5)
     assert (tolerant.value, tolerant.std_error) == pytest.approx((found.value, found.std_error))
-    with pytest.raises(ValueError, match="100.0% of a point's trials diverged"):
+    with pytest.raises(ValueError, match=r"100\.0% of a point's trials diverged"):
         jaxiv.best(result.isel(alpha=[3]))
 
 

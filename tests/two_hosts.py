@@ -1,4 +1,4 @@
-"""Runs a study on two processes, kills each in turn, and resumes. test_devices.py starts it in a namespace."""
+"""Runs a study on two processes, kills each in turn, and resumes. It needs a network namespace."""
 
 import fcntl
 import socket

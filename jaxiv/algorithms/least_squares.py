@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from jaxiv.algorithms.base import Algorithm, start
 from jaxiv.core.checks import POSITIVE
-from jaxiv.core.linalg import solve_psd
+from jaxiv.core.linalg import add_exactly, solve_psd
 from jaxiv.core.spec import number, option
 from jaxiv.core.types import ArrayLike, Estimate, Row
 
@@ -63,6 +63,7 @@ class TwoSLSState(NamedTuple):
     zz: jax.Array
     zx: jax.Array
     zy: jax.Array
+    lost: tuple[jax.Array, ...] = ()  # what rounding dropped from each; float32 needs it from 1e6 steps
 
 
 class TwoSLS(Algorithm):
@@ -75,13 +76,18 @@ class TwoSLS(Algorithm):
     kind: ClassVar[str] = "2sls"
 
     def init(self, d_x: int, d_z: int) -> TwoSLSState:
-        return TwoSLSState(jnp.zeros((d_z, d_z)), jnp.zeros((d_z, d_x)), jnp.zeros(d_z))
+        zeros = jnp.zeros((d_z, d_z)), jnp.zeros((d_z, d_x)), jnp.zeros(d_z)
+        return TwoSLSState(*zeros, zeros if zeros[0].dtype == jnp.float32 else ())
 
-    def step(self, state: TwoSLSState, row: Row, t: jax.Array) -> TwoSLSState:
+    def step(self, state: TwoSLSState, row: Row, t: jax.Array | None) -> TwoSLSState:
         # Sums do not care about order, so a stack of rows is one step too. Real data come that way.
         d_z, d_x = state.zx.shape
         z, x, y = row.z.reshape(-1, d_z), row.x.reshape(-1, d_x), row.y.reshape(-1)
-        return TwoSLSState(state.zz + z.T @ z, state.zx + z.T @ x, state.zy + y @ z)
+        terms = z.T @ z, z.T @ x, y @ z
+        if not state.lost:
+            return TwoSLSState(state.zz + terms[0], state.zx + terms[1], state.zy + terms[2])
+        (zz, zx, zy), lost = zip(*map(add_exactly, state[:3], terms, state.lost), strict=True)
+        return TwoSLSState(zz, zx, zy, lost)
 
     def estimate(self, state: TwoSLSState) -> Estimate:
         gamma = solve_psd(state.zz, state.zx)

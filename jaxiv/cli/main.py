@@ -1,6 +1,7 @@
 """The commands and their options, and how failures reach the terminal."""
 
 import contextlib
+import gc
 import os
 import sys
 import warnings
@@ -78,7 +79,12 @@ study_overrides = options(
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
 @click.version_option(__version__, prog_name="jaxiv")
-@click.option("--cache", envvar="JAXIV_CACHE", metavar="DIR", help="Keep compiled code here, for later runs (or set JAXIV_CACHE).")
+@click.option(
+    "--cache",
+    envvar="JAXIV_CACHE",
+    metavar="DIR",
+    help="Keep compiled code here, for later runs (or set JAXIV_CACHE).",
+)
 def cli(cache: str | None) -> None:
     """Simulate, tune and fit streaming instrumental-variable regression.
 
@@ -188,6 +194,7 @@ def examples(name: str | None) -> None:
 
 
 def main() -> NoReturn:
+    gc.set_threshold(100_000)  # the imports make many objects, and no garbage
     warnings.formatwarning = lambda message, *_, **__: f"warning: {_one_line(message)}\n"
     try:
         status = cli.main(standalone_mode=False) or 0

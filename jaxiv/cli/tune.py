@@ -27,7 +27,8 @@ def tune(study: str, out: Path, overwrite: bool, iterations: int | None, **overr
         dataclasses.replace(loaded, algorithms=algorithms, sweep=None).save(
             out / "tuned.toml", overwrite=overwrite
         )
-        scores, histories, panels = [], [], []
+        scores, histories = [], []
+        panels: list[report.Panel] = []
         for name, tuned in found.items():
             click.echo(f"{name}, on held-out trials\n{tuned}\n")
             scores += [

@@ -1,7 +1,13 @@
-"""Small dense solves for one stream, with no LAPACK call, so they batch and lower anywhere."""
+"""Arithmetic for one stream. There is no LAPACK call, so it batches and lowers anywhere."""
 
 import jax
 import jax.numpy as jnp
+
+
+def add_exactly(total: jax.Array, term: jax.Array, lost: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Kahan's sum: the new total, and what rounding has dropped from it so far."""
+    new = total + (term + lost)
+    return new, (term + lost) - (new - total)
 
 
 def solve_psd(matrix: jax.Array, right: jax.Array) -> jax.Array:

@@ -21,7 +21,7 @@ def walk(spec: Spec, prefix: str = "") -> Iterator[tuple[str, Any, Mapping[str, 
     for name, value in spec.values_by_name().items():
         declared = spec.__dataclass_fields__.get(name)
         if declared is None:
-            metadata = getattr(spec, "metadata_of", lambda _: {})(name)
+            metadata: Mapping[str, Any] = getattr(spec, "metadata_of", lambda _: {})(name)
         else:
             metadata = {**declared.metadata, "static": spec._static[name]}
         yield prefix + name, value, metadata

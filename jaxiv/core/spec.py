@@ -1,6 +1,7 @@
 """`Spec`: a frozen dataclass that is a pytree, and the field specifiers that check its values."""
 
 import dataclasses
+import operator
 from collections.abc import Callable
 from dataclasses import MISSING
 from typing import Any, ClassVar, Self, dataclass_transform
@@ -93,7 +94,7 @@ class Spec:
 
     def __eq__(self, other: object) -> bool:
         (mine, shape), (theirs, other_shape) = jax.tree.flatten(self), jax.tree.flatten(other)
-        return bool(shape == other_shape) and all(map(np.array_equal, mine, theirs))
+        return operator.eq(shape, other_shape) and all(map(np.array_equal, mine, theirs))
 
     def __hash__(self) -> int:
         return hash(type(self))

@@ -3,36 +3,44 @@
 import os
 import re
 
+from jaxiv.core.errors import InputError
+
 EXTRA = "--xla_backend_extra_options="
+# Below this size XLA compiles a whole loop into one function instead of dispatching its operations.
+WHOLE_LOOPS = "xla_cpu_small_while_loop_byte_threshold"
+# The hash is one long chain of dependent operations. With this, LLVM keeps several vectors of it in flight.
 INTERLEAVE = "-force-vector-interleave"
-SETTINGS = {
-    # Below this size XLA compiles a whole loop into one function instead of dispatching its operations.
-    "xla_cpu_small_while_loop_byte_threshold": 100_000_000,
-    # The hash is one long chain of dependent operations. LLVM then keeps several vectors of it in flight.
-    INTERLEAVE: 4,
-}
 
 
-def configure_cpu(*, cache: str | os.PathLike[str] | None = None) -> None:
+def configure_cpu(*, cache: str | os.PathLike[str] | None = None, interleave: int = 2) -> None:
     """Turn on XLA settings that cannot be given per `jit`. Call it before JAX first computes anything.
 
     They apply to all JAX code in this process and its children. Flags that you set yourself are kept.
 
     Args:
         cache: A folder for JAX's compilation cache, so that later processes skip compilation.
+        interleave: 4 is faster for long runs with a small state, such as TOSG's. It is slower for sweeps
+            and for few trials, and takes up to three times as long to compile.
     """
+    if interleave not in (1, 2, 4):
+        raise InputError(f"interleave must be 1, 2 or 4, got {interleave!r}")
+    settings = {WHOLE_LOOPS: 100_000_000, INTERLEAVE: int(interleave)}
     flags = os.environ.get("XLA_FLAGS", "")
-    if missing := ",".join(f"{name}={value}" for name, value in SETTINGS.items() if name not in flags):
-        added = flags.replace(EXTRA, f"{EXTRA}{missing},", 1) if EXTRA in flags else f"{flags} {EXTRA}{missing}"
+    if missing := ",".join(f"{name}={value}" for name, value in settings.items() if name not in flags):
+        added = (
+            flags.replace(EXTRA, f"{EXTRA}{missing},", 1) if EXTRA in flags else f"{flags} {EXTRA}{missing}"
+        )
         os.environ["XLA_FLAGS"] = added.strip()
     if cache is not None:
         import jax
 
         jax.config.update("jax_compilation_cache_dir", os.fspath(cache))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)  # ours take less than its default
+        jax.config.update(
+            "jax_persistent_cache_min_compile_time_secs", 0.0
+        )  # ours take less than its default
 
 
-def interleave() -> int:
+def vectors_in_flight() -> int:
     """How many vectors one turn of a compiled loop handles. A shorter loop runs far slower."""
     found = re.search(rf"{INTERLEAVE}=(\d+)", os.environ.get("XLA_FLAGS", ""))
     return int(found[1]) if found else 1

@@ -24,7 +24,8 @@ HELD_OUT = 1 << 31
 
 U32 = np.uint32
 ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
-# Minimax fits: (-2 log(1 + m) + 2 m) / m^2 on [2^-0.5 - 1, 2^0.5 - 1], and sin(pi a / 2) / a in a^2 on [0, 1].
+# Minimax fits: (-2 log(1 + m) + 2 m) / m^2 on [2^-0.5 - 1, 2^0.5 - 1],
+# and sin(pi a / 2) / a in a^2 on [0, 1].
 LOG = (
     0.999999662,
     -0.666678666,

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxiv.core import checks
-from jaxiv.engine.cpu import interleave
+from jaxiv.engine.cpu import vectors_in_flight
 
 PASSES = "xla_disable_hlo_passes"
 # Each is probed, because JAX raises on an option that its version does not know.
@@ -102,7 +102,7 @@ class Policy:
         # A tile's state stays in the L1 cache, and a block of its rows in L2.
         group = _even_share(points, 32)
         each = -(-trials // max(self.workers() // -(-points // group), 1))
-        lanes = FEWEST_LANES if trials <= FEWEST_LANES else max(FEWEST_LANES, 16 * interleave())
+        lanes = FEWEST_LANES if trials <= FEWEST_LANES else max(FEWEST_LANES, 16 * vectors_in_flight())
         while lanes < min(each, 256) and 2 * lanes * state_bytes <= L1_BYTES:
             lanes *= 2
         if trials <= 4 or FEWEST_LANES * state_bytes > L2_BYTES:

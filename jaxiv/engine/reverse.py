@@ -62,7 +62,7 @@ def _one_tile(case: Case, streams: Streams, stops: tuple[int, ...]) -> Tree:
 
         return lax.cond(first < high, run, lambda state: state, state)
 
-    def span(state: Tree, bounds: tuple[jax.Array, jax.Array]) -> tuple[Tree, Tree]:
+    def span(state: Tree, bounds: Any) -> tuple[Tree, Tree]:
         low, high = bounds
         firsts = low - low % size + size * jnp.arange(length, dtype=jnp.int32)
         state, _ = lax.scan(lambda state, first: (block(state, first, low, high), None), state, firsts)

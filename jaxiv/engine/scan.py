@@ -81,7 +81,9 @@ class Streams(NamedTuple):
 
         def indexed(done: jax.Array, state: Tree) -> Tree:
             index = (done - first).astype(jnp.uint32)  # unsigned, so that no code wraps a negative index
-            return step(done, state, jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, index, 0, False), rows))
+            return step(
+                done, state, jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, index, 0, False), rows)
+            )
 
         if fixed:
             state, _ = lax.scan(masked, state, (first + jnp.arange(self.tiling.block, dtype=jnp.int32), rows))
@@ -94,7 +96,9 @@ class Streams(NamedTuple):
             return case.observe(case.algorithm, case.source, state, t.astype(float), self.seed, trial)
 
         if self.tiling.large:
-            return jax.tree.map(lambda a: a[..., None], one(*jax.tree.map(lambda a: a[..., 0], (state, self.trials))))
+            return jax.tree.map(
+                lambda a: a[..., None], one(*jax.tree.map(lambda a: a[..., 0], (state, self.trials)))
+            )
         return self.map(one)(state, self.trials)
 
     def fence(self, step: jax.Array, compute: Callable[[], Tree]) -> Tree:
@@ -194,7 +198,7 @@ def advance(
 
             state = each_point(run, state)
             reached = high == stops[k]
-            # Until a stop is reached this writes zeros, which is cheaper than passing the records to a branch.
+            # Short of a stop this writes zeros, which is cheaper than passing the records to a branch.
             seen = _when(reached, lambda: observe(state, high))
             for name, new in seen.items():
                 if name in shared.observe.last_only:

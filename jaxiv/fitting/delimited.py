@@ -133,7 +133,8 @@ class Delimited:
         if self._page == "utf-8":
             self._page = CODE_PAGES[0]
             warn(
-                f"{self._path} is not UTF-8, so its labels are read as {self._page}; give the encoding if they look wrong"
+                f"{self._path} is not UTF-8, so its labels are read as {self._page}; "
+                "give the encoding if they look wrong"
             )
         return value.decode(self._page, "backslashreplace")
 

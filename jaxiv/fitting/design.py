@@ -81,8 +81,10 @@ class Design:
         found = np.array([known.get(name, -1) for name in names] + [-1])[codes]
         if (new := keep & (found < 0)).any():
             raise InputError(
-                f"row {column.index[new.argmax()]}, column {column.name!r}: the level {names[codes[new.argmax()]]!r} "
-                "was not there when the fit began; give the first chunk a categorical type that lists every level"
+                f"row {column.index[new.argmax()]}, column {column.name!r}: "
+                f"the level {names[codes[new.argmax()]]!r} "
+                "was not there when the fit began; "
+                "give the first chunk a categorical type that lists every level"
             )
         return found
 
@@ -221,7 +223,8 @@ def _levels(
             if len(found[name]) > (MOST_COLUMNS if name in declared else MOST_UNDECLARED_LEVELS):
                 raise InputError(
                     f"column {name!r} is text with over {len(found[name]) - 1:,} distinct values, such as "
-                    f"{min(found[name])!r}; if it is meant as up to {MOST_COLUMNS:,} categories, declare it categorical"
+                    f"{min(found[name])!r}; if it is meant as up to {MOST_COLUMNS:,} categories, "
+                    "declare it categorical"
                 )
     for name, levels in found.items():
         if len(levels) < 2:

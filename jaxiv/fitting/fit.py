@@ -20,7 +20,7 @@ from jaxiv.fitting.tracker import Tracker
 
 METHODS = ("2sls", "otsg", "cso", "o2sls", "tosg")
 PILOT = 10_000
-WIDE = 'with this many columns, robust errors take a second pass over all the rows, so {}; use cov_type="unadjusted"'
+WIDE = 'robust errors take a second pass with this many columns, so {}; use cov_type="unadjusted"'
 
 
 class Fit:
@@ -73,10 +73,10 @@ class Fit:
                 return {name: clean(value.loc[name]) for name in value.index}
             return None if isinstance(value, float) and not np.isfinite(value) else value
 
-        names = "method cov_type nobs dropped rsquared params std_errors tstats pvalues first_stage distance_to_2sls warnings"
-        return {name: clean(getattr(self, name)) for name in names.split()} | {
-            "conf_int": clean(self.conf_int())
-        }
+        names = ("method", "cov_type", "nobs", "dropped", "rsquared", "params", "std_errors", "tstats")
+        values = {name: getattr(self, name) for name in (*names, "pvalues", "first_stage", "warnings")}
+        values |= {"conf_int": self.conf_int(), "distance_to_2sls": self.distance_to_2sls}
+        return {name: clean(value) for name, value in values.items()}
 
     def update(self, data: Any = None, *, shuffle: bool = False, seed: int = 0, **options: Any) -> "Fit":
         """A new fit with further rows: the same as if they had all come at once. This one is unchanged.

@@ -97,12 +97,15 @@ def _warnings(tracker: Tracker, first_stage: pd.DataFrame, joint: float, distanc
     ]
     if weak or joint < WEAK_F:
         cause = "; ".join(weak) or f"the Cragg-Donald statistic is {joint:.3g}"
-        yield f"weak instruments: {cause}, below {WEAK_F:g}. The estimate may be biased and its intervals wrong"
+        yield f"weak instruments: {cause}, below {WEAK_F:g}. Estimates and intervals may mislead"
     method = tracker.method.upper()
     if moving := tracker.drifting():
         shown = ", ".join(moving[:3]) + (", ..." if len(moving) > 3 else "")
-        yield f"the rows look ordered ({shown} drift), and {method} assumes a random order; shuffle them (--shuffle, shuffle=True)"
+        yield (
+            f"the rows look ordered (the mean of {shown} drifts), and {method} assumes a random order; "
+            "shuffle them (--shuffle, shuffle=True)"
+        )
     if tracker.stream and not tracker.stream.steps:
         yield f"all rows went into the pilot, so this is exact 2SLS; use a smaller pilot to run {method}"
     if distance > FAR and tracker.method != "tosg":  # TOSG is far noisier than 2SLS by nature
-        yield f"{method} ended {distance:.3g} standard errors from exact 2SLS; shuffle the rows, or use a larger pilot"
+        yield f"{method} ended {distance:.3g} standard errors from 2SLS; shuffle, or use a larger pilot"

@@ -1,7 +1,7 @@
 """Running moments of real rows, in a basis that keeps them well conditioned."""
 
 import dataclasses
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -39,7 +39,14 @@ class Sums:
             _whitener(first[design.rows("exog", *roles)]) for roles in (["instruments"], ["endog", "y"])
         )
         d_z, d_v = len(to_z), len(to_v)
-        shapes = (d_z, d_z), (d_z, d_v - 1), d_z, (d_v, d_v), d_v, table_shape(design) if fourth else (0, 0)
+        shapes: Any = (
+            (d_z, d_z),
+            (d_z, d_v - 1),
+            d_z,
+            (d_v, d_v),
+            d_v,
+            table_shape(design) if fourth else (0, 0),
+        )
         return cls(to_z, to_v, 0, *map(np.zeros, shapes))
 
     def transform(self, design: Design, block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -47,11 +54,13 @@ class Sums:
         return self.to_z.T @ block[: len(self.to_z)], self.to_v.T @ block[design.rows("exog", "endog", "y")]
 
     def add(self, z: np.ndarray, v: np.ndarray) -> Self:
-        state = TwoSLS().step(TwoSLSState(self.zz, self.zx, self.zy), Row(z.T, v[:-1].T, v[-1]), None)  # type: ignore[arg-type]
+        state: Any = self.zz, self.zx, self.zy
+        state = TwoSLS().step(TwoSLSState(*state), Row(z.T, v[:-1].T, v[-1]), None)
+        zz, zx, zy, _ = state
         fourth = self.fourth + _pairs(z) @ _pairs(v).T if self.fourth.size else self.fourth
         rows, vv = self.rows + z.shape[1], self.vv + v @ v.T
         return dataclasses.replace(
-            self, rows=rows, vv=vv, v=self.v + v.sum(1), fourth=fourth, **state._asdict()
+            self, rows=rows, vv=vv, v=self.v + v.sum(1), fourth=fourth, zz=zz, zx=zx, zy=zy
         )
 
     def first_stage(self) -> np.ndarray:
@@ -86,7 +95,8 @@ class Sums:
         root = np.linalg.inv(np.linalg.cholesky(self.vv[:-1, :-1]))
         if np.linalg.eigvalsh(root @ self.zx.T @ self.first_stage() @ root.T)[0] < 1e-14:
             raise InputError(
-                f"the instruments do not identify {', '.join(design.names('endog'))}: their first stages are collinear"
+                f"the instruments do not identify {', '.join(design.names('endog'))}: "
+                "their first stages are collinear"
             )
 
 

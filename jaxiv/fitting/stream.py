@@ -103,7 +103,7 @@ def _advance(
     done: jax.Array,
     count: jax.Array,
 ) -> list[jax.Array]:
-    state = jax.tree.structure(algorithm.init(*gamma.shape[::-1])).unflatten(leaves)
+    state = jax.tree.unflatten(jax.tree.structure(algorithm.init(*gamma.shape[::-1])), leaves)
     return jax.tree.leaves(over_rows(algorithm, state, rows, done, count))
 
 

@@ -38,7 +38,7 @@ def summarise(fit: "Fit") -> Summary:
     ]
     if fit.method != "2sls":
         notes.append(
-            f"Distance to exact 2SLS: {fit.distance_to_2sls:.2f} of its standard errors; those above include it"
+            f"Distance to exact 2SLS: {fit.distance_to_2sls:.2f} standard errors (included in those above)"
         )
     notes += [f"Warning: {message}" for message in fit.warnings]
     lines = [f"IV-{fit.method.upper()} Estimation Summary".center(width), "=" * width]

@@ -33,7 +33,7 @@ class Tracker:
     dropped: int = 0
     sums: Sums | None = None
     stream: Stream | None = None
-    # For each column: its pilot mean; then, around that, its sum, sum of squares and sum over blocks of n mean^2.
+    # Each column's pilot mean; then, around it, its sum, its sum of squares, and the blocks' n mean^2.
     drift: np.ndarray | None = None
     blocks: int = 0
 

@@ -150,7 +150,7 @@ def fitted_curve(
     rows, resolved = draw(problem, 4000), with_defaults(problem, algorithm, result.attrs["steps"])
     if rows.x.shape[1] != 1:
         raise InputError(f"a curve needs one regressor, and the problem has {rows.x.shape[1]}")
-    x = np.linspace(*np.quantile(rows.x, [0.01, 0.99]), 200)[:, None]
+    x: Any = np.linspace(np.quantile(rows.x, 0.01), np.quantile(rows.x, 0.99), 200)[:, None]
     flat, unravel = ravel_pytree(resolved.estimate(resolved.init(1, rows.z.shape[1])).theta)
     g, ax = resolved.regression() or jax.numpy.vdot, style.axes(ax)
     for one, label, line in style.curves(result):

@@ -13,7 +13,7 @@ from matplotlib.ticker import LogLocator
 
 from jaxiv.plots import style
 from jaxiv.plots.curves import convergence
-from jaxiv.plots.report import figure, titled
+from jaxiv.plots.report import Panel, figure, titled
 
 PANEL = (3.5, 3.0)
 PRINTED = "O2SLS (printed)"
@@ -36,7 +36,7 @@ def two_sample(results: Mapping[str, xr.Dataset]) -> Figure:
         )
         return ax
 
-    panels = []
+    panels: list[Panel] = []
     for phi, result in results.items():
         for i in range(0, result.sizes["point"], 2):
             centred, printed = result.isel(point=i), result.isel(point=i + 1)

@@ -71,7 +71,7 @@ def _figures(result: xr.Dataset) -> Iterator[tuple[str, list[Panel]]]:
 
 def _sweep_panels(result: xr.Dataset, dims: list[str]) -> Iterator[Panel]:
     if dims == ["point"]:
-        swept = [name for name, c in result.coords.items() if c.dims == ("point",) and name != "point"]
+        swept = [str(name) for name, c in result.coords.items() if c.dims == ("point",) and name != "point"]
         yield from (functools.partial(profile, result, x=name) for name in swept or ["point"])
     elif len(dims) == 1:
         yield functools.partial(profile, result)

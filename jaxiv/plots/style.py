@@ -27,7 +27,7 @@ COLOURS = {
 }
 OTHER_COLOURS = ("#332288", "#882255", "#999933")  # from Paul Tol's muted palette
 DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
-THEORY = {"color": "black", "linewidth": 1.0}
+THEORY: dict[str, Any] = {"color": "black", "linewidth": 1.0}
 LABELS = {
     "mse": r"mean $\|\theta_t - \theta_*\|^2$",
     "first_stage_error": r"mean $\|\gamma_t - \gamma_*\|^2$",

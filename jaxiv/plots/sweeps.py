@@ -21,7 +21,7 @@ def heatmap(
     y: str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """A metric over two swept fields. A star marks the best point, and crosses those where trials diverged."""
+    """A metric over two swept fields. A star marks the best point, crosses where trials diverged."""
     variable(result, metric)
     if result.sizes.get("algorithm", 1) > 1:
         raise InputError("a heat map shows one algorithm; pick it with result.sel(algorithm=...)")
@@ -45,8 +45,9 @@ def heatmap(
         )
     if lost.any():
         size = min(50, (180 / max(shown.shape)) ** 2)
+        rows, columns = np.nonzero(lost)
         ax.scatter(
-            *np.nonzero(lost.T), size, DIVERGED, marker="x", linewidths=size**0.5 / 5, label="trials diverged"
+            columns, rows, size, DIVERGED, marker="x", linewidths=size**0.5 / 5, label="trials diverged"
         )
     for axis, name in ((ax.xaxis, x), (ax.yaxis, y)):
         labels = last[name].values
@@ -76,6 +77,7 @@ def profile(result: xr.Dataset, metric: str = "mse", *, x: str | None = None, ax
         part = last.sel(algorithm=one["algorithm"].item()) if "algorithm" in last.dims else last
         values = part[metric].where(np.isfinite(part[metric])).values
         reach = np.exp(np.minimum(1.96 * part[f"{metric}_se"].values / values, 5))
+        line["linestyle"] = "" if listed else line["linestyle"]
         bars = np.abs([values - values / reach, values * reach - values])
         ax.errorbar(
             where,
@@ -84,7 +86,7 @@ def profile(result: xr.Dataset, metric: str = "mse", *, x: str | None = None, ax
             marker="o",
             markersize=4,
             label=label,
-            **line | ({"linestyle": ""} if listed else {}),
+            **line,
         )
         if len(lost := where[part["diverged"].values > 0]):
             top = {"transform": ax.get_xaxis_transform(), "clip_on": False, "color": line["color"]}

@@ -116,7 +116,8 @@ class Collector:
                 dims,
                 np.full(shape, np.nan if values.dtype.kind == "f" else 0, values.dtype),
             )
-        self._variables[name][1][(where, *map(slice, values.shape[1:]))] = values
+        index: Any = where, *map(slice, values.shape[1:])
+        self._variables[name][1][index] = values
 
 
 def _statistics(

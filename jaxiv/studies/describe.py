@@ -68,7 +68,8 @@ def _contents(value: Any, seen: set[int], module: str | None = None) -> Iterator
     """What a value is made of, with no memory addresses: for a function, its code and what it refers to."""
     parts: Any = ()
     if isinstance(value, np.ndarray | np.generic | jax.Array):
-        yield np.asarray(jax.random.key_data(value) if "key" in str(value.dtype) else value).tobytes()
+        is_key = isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
+        yield np.asarray(jax.random.key_data(jax.numpy.asarray(value)) if is_key else value).tobytes()
     elif value is None or isinstance(value, str | bytes | int | float):
         yield repr(value)
     elif isinstance(value, tuple | list | Mapping):

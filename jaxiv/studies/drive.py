@@ -32,7 +32,9 @@ class Driver:
         shapes, points = job.shapes, len(job.positions)
         self._tiling = tiling = policy.tiling(shapes.state_bytes, shapes.row_bytes, request.trials, points)
         leaves, structure = jax.tree.flatten(shapes.state)
-        self._blank = [np.zeros((tiling.batches, tiling.points, *a.shape, tiling.lanes), a.dtype) for a in leaves]
+        self._blank = [
+            np.zeros((tiling.batches, tiling.points, *a.shape, tiling.lanes), a.dtype) for a in leaves
+        ]
         example = devices.Tile([a[: tiling.points] for a in job.varied], self._blank, np.uint32(0))
         program = devices.Program(job.structure, job.varies, structure, tiling)
         self._runner = devices.Runner(program, job.shared, example, policy, request.dtype)

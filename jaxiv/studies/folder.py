@@ -105,8 +105,9 @@ class Folder:
 
     def _obstacle(self, old: dict[str, Any], new: dict[str, Any]) -> str | None:
         if self._plan.follows_horizon and old["steps"] != new["steps"]:
-            return f"its step sizes depend on the horizon, and steps was {old['steps']} and is now {new['steps']}"
-        if change := difference(*({k: v for k, v in c.items() if k not in MAY_GROW} for c in (old, new))):
+            return f"its step sizes depend on the horizon, which was {old['steps']} and is now {new['steps']}"
+        fixed = dict.fromkeys(MAY_GROW)
+        if change := difference(old | fixed, new | fixed):
             return change
         for key in ("steps", "trials"):
             if new[key] < old[key]:

@@ -31,7 +31,7 @@ STATE_SIZES = {
     "TOSG": "d_x",
     "OTSG": "d_x d_z + d_x",
     "O2SLS": "d_x^2 + d_z^2 + d_x d_z + d_x",
-    "2SLS": "d_z^2 + d_x d_z + d_z",
+    "2SLS": "2 (d_z^2 + d_x d_z + d_z)",
 }
 
 

@@ -63,6 +63,7 @@ class Plan(NamedTuple):
     jobs: list[Job]
     config: dict[str, Any]
     follows_horizon: bool  # whether some step size depends on `steps`
+    theta_size: np.ndarray  # |theta*|^2 at each point, or zero if there is no theta*
 
 
 class _Point(NamedTuple):
@@ -147,7 +148,9 @@ def plan(request: Request) -> Plan:
 
     setting = Setting(lambda: next(iter(problems.values()))[1].moments, request.steps + 1)
     follows = any(a.resolve(setting) != resolved[k] for k, a in request.algorithms.items())
-    return Plan(jobs, _config(request, resolved), follows)
+    sizes = {i: point.problem.truth().theta for group in groups.values() for i, point in group.items()}
+    theta_size = np.array([0.0 if sizes[i] is None else np.sum(sizes[i] ** 2) for i in range(request.points)])
+    return Plan(jobs, _config(request, resolved), follows, theta_size)
 
 
 def _check(point: _Point, request: Request) -> probe.Shapes:
@@ -216,6 +219,6 @@ def _check_memory(request: Request, coefficients: int, metrics: int) -> None:
         remedy = "set keep_trials=False, or use" if request.keep_trials and summary < available else "use"
         raise InputError(
             f"the result is too large for memory: {request.points:,} points by {request.trials:,} trials by "
-            f"{stops:,} checkpoints need about {needed / 1e9:,.1f} GB, and {available / 1e9:,.1f} GB is free; "
-            f"{remedy} fewer points or checkpoints"
+            f"{stops:,} checkpoints need about {needed / 1e9:,.1f} GB, "
+            f"and {available / 1e9:,.1f} GB is free; {remedy} fewer points or checkpoints"
         )

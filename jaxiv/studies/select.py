@@ -46,7 +46,7 @@ def best(result: xr.Dataset, metric: str = "mse", *, max_diverged: float = 0.0) 
         alive = each_trial(final, metric).where(np.isfinite(final["sq_error"])).astype(float)
         count = alive.count("trial")
         values = alive.sum("trial") / count.where(count > 0)
-        errors = np.sqrt(((alive - values) ** 2).sum("trial") / (count * (count - 1)).where(count > 1))
+        errors = (((alive - values) ** 2).sum("trial") / (count * (count - 1)).where(count > 1)) ** 0.5
     if not values.ndim or set(values.dims) != set(share.dims):
         raise InputError(
             f"best needs a sweep, and one value of {metric} for each point; its dimensions are {values.dims}"
@@ -60,7 +60,8 @@ def best(result: xr.Dataset, metric: str = "mse", *, max_diverged: float = 0.0) 
     index = dict(zip(values.dims, np.unravel_index(np.nanargmin(ranked.values), values.shape), strict=True))
     labels = {str(k): c.isel(index, missing_dims="ignore").item() for k, c in values.coords.items() if c.ndim}
     labels.pop("point", None)
-    return Best(labels, *(float(a.isel(index)) for a in (values, errors, share)), result.isel(index))
+    value, error, lost = (float(a.isel(index)) for a in (values, errors, share))
+    return Best(labels, value, error, lost, result.isel(index))
 
 
 def compare(first: xr.Dataset, second: xr.Dataset, metric: str = "mse", *, level: float = 0.95) -> xr.Dataset:
@@ -81,7 +82,7 @@ def compare(first: xr.Dataset, second: xr.Dataset, metric: str = "mse", *, level
     a, b = xr.align(*(each_trial(r, metric).astype(float) for r in (first, second)), join="inner")
     if not a.size:
         raise InputError("the runs have no checkpoint in common")
-    lost = ~(np.isfinite(a) & np.isfinite(b))
+    lost: Any = ~(np.isfinite(a) & np.isfinite(b))
     gap = a.where(~lost) - b.where(~lost)
     mean = gap.mean("trial", skipna=False)
     error = gap.std("trial", skipna=False, ddof=1) / np.sqrt(gap.sizes["trial"])

@@ -90,7 +90,7 @@ class Loss:
         losses = np.concatenate([loss for loss, _ in parts]).astype(np.float64)
         alive = np.isfinite(losses)
         count = max(alive.sum(), 1)
-        gradient = np.sum([g for _, g in parts], axis=0, dtype=np.float64) / count
+        gradient: Any = np.sum([g for _, g in parts], axis=0, dtype=np.float64) / count
         return losses[alive].sum() / count if alive.any() else np.inf, gradient, 1 - alive.mean()
 
     def exact(self, code: np.ndarray) -> tuple[float, np.ndarray, float]:

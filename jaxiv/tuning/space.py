@@ -72,7 +72,7 @@ class Space(NamedTuple):
             chosen += inside or [str(name)]
         if not chosen:
             raise InputError(
-                f"this {type(algorithm).__name__} has no step size that can be tuned; name fields with fields=. "
+                f"this {type(algorithm).__name__} has no step size that can be tuned; name the fields. "
                 f"Tunable: {', '.join(short_names(tunable)) or 'none'}"
             )
         return cls(tuple(tunable[name] for name in dict.fromkeys(chosen)))
@@ -92,7 +92,7 @@ class Space(NamedTuple):
         return paths.assign(algorithm, self.values(code))
 
     def calmer(self) -> np.ndarray:
-        """A move towards stability: the step sizes halve or, if none is tuned, whatever else damps them grows."""
+        """A move towards stability: the steps halve or, if no size is tuned, what damps them grows."""
         signs: Sequence[int] = np.concatenate(
             [np.full(math.prod(f.shape), f.calmer) for f in self.fields]
         ).tolist()

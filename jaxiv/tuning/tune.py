@@ -94,7 +94,7 @@ def tune(
         optimizer: By default Adam with a cosine decay. It sees gradients clipped to norm 1.
         mode: "forward", "reverse", or "auto", which chooses by the number of parameters.
     """
-    problems = list(problem) if isinstance(problem, list | tuple) else [problem]
+    problems: list[Any] = list(problem) if isinstance(problem, list | tuple) else [problem]
     if not problems:
         raise InputError("the family of problems is empty")
     steps, seed = (
@@ -139,9 +139,7 @@ def tune(
 
     improved = (after.diverged, after.value) < (before.diverged, before.value)
     if not improved:
-        warn(
-            f"tuning did not improve on its start ({after.value:.4g} against {before.value:.4g}), which is kept"
-        )
+        warn(f"tuning did not improve ({after.value:.4g} against {before.value:.4g}); the start is kept")
         tuned, after = start, before
     elif after.diverged:
         warn(f"{after.diverged} of {after.trials} held-out trials of the tuned algorithm diverged")
@@ -169,7 +167,8 @@ def _descend(
         code, (value, gradient, diverged) = code + calmer, following
     if diverged == 1:
         raise JaxivError(
-            "every trial diverges, or has no finite gradient, however the tuned fields move; start from smaller steps"
+            "every trial diverges, or has no finite gradient, however the tuned fields move; "
+            "start from smaller steps"
         )
 
     memory, codes, rows = optimizer.init(code), [], []
