@@ -102,6 +102,12 @@ def test_labels_in_an_unknown_code_page_are_warned_of(tmp_path):
     assert "region[wést]" in fit(tmp_path, content, encoding="latin-1").params
 
 
+def test_two_spellings_of_a_label(tmp_path, clean):
+    assert fit(tmp_path, CLEAN.replace("west", "\uff57est", 1)).params.equals(clean.params)
+    with pytest.warns(jaxiv.JaxivWarning, match="both 'West' and 'west'"):
+        fit(tmp_path, CLEAN.replace("west", "West", 3))
+
+
 @pytest.mark.parametrize("missing", ["", "NA", ".", " . ", ".a", "#N/A", "NaN"])
 def test_missing_values_are_dropped_and_counted(missing, tmp_path):
     result = fit(tmp_path, with_cell(missing))

@@ -274,10 +274,10 @@ def test_large_dimensions_take_another_path_to_the_same_numbers():
 
 
 def test_float32_warns_when_its_updates_near_the_rounding():
-    problem = jaxiv.LinearIV(2, 3, sigma=1e-3, noise=1e-3, theta_star=100.0)
+    problem = jaxiv.ConfoundedIV(c=0.1, theta_star=30.0)
     with pytest.warns(jaxiv.JaxivWarning, match="float32"):
-        jaxiv.simulate(problem, jaxiv.O2SLS(), 100_000, 8)
-    jaxiv.simulate(problem, jaxiv.O2SLS(), 100_000, 8, dtype="float64")
+        single = jaxiv.simulate(problem, jaxiv.TOSG(), 3_000_000, 32)["mse"][-1]
+    assert single > 2 * jaxiv.simulate(problem, jaxiv.TOSG(), 3_000_000, 32, dtype="float64")["mse"][-1]
 
 
 def test_exact_2sls_stays_exact_in_float32():

@@ -114,5 +114,5 @@ def test_figure_1():
     ]
     with pytest.warns(jaxiv.JaxivWarning, match="diverged"):  # rarely, with the fast steps
         last = jaxiv.simulate(FIGURE_1, algorithms, 100_000, 512).isel(step=-1)
-    assert 1e3 < last["mse"][0] < 1e5 and 1e-3 < last["mse"][1] < 4e-3
+    assert 1e3 < last["mse"][0] < 1e5 and 1e-3 < last["sq_error_median"][1] < 4e-3
     assert last["sq_error_median"][2] < 1e-3 < 1 < last["mse_survivors"][2]

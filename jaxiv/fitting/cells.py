@@ -1,5 +1,6 @@
 """A column's cells as numbers or as labels. What is neither is reported with its row and column."""
 
+import unicodedata
 from collections.abc import Sequence
 
 import numpy as np
@@ -87,7 +88,7 @@ def is_categorical(column: pd.Series) -> bool:
     text = text.filter(~_among(text, MISSING))
     if _among(text, TRUE + FALSE).all():
         return False
-    words = _matches(text, r"^\pL") & ~_matches(text, NUMBER)
+    words = _matches(text, r"^[^\d\p{Sc}]*\pL") & ~_matches(text, NUMBER)
     return isinstance(column.dtype, pd.CategoricalDtype) or bool(words.all())
 
 
@@ -103,7 +104,7 @@ def labels(column: pd.Series, only_words: bool) -> tuple[np.ndarray, list[str]]:
 
 
 def label(value: object) -> str:
-    text = str(value).strip()
+    text = unicodedata.normalize("NFKC", str(value)).strip()
     whole, dot, rest = text.replace(",", ".").partition(".")
     return whole if dot and whole.lstrip("-").isdigit() and set(rest) == {"0"} and len(rest) < 3 else text
 

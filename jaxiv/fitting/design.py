@@ -9,7 +9,7 @@ from typing import Any, TypedDict
 import numpy as np
 import pandas as pd
 
-from jaxiv.core.errors import InputError, unknown
+from jaxiv.core.errors import InputError, unknown, warn
 from jaxiv.fitting import cells
 from jaxiv.fitting.names import factors, find, plain
 from jaxiv.fitting.tables import Table, as_table, from_arrays
@@ -231,6 +231,10 @@ def _levels(
             raise InputError(
                 f"column {name!r} needs two levels in its complete rows, and has {sorted(levels)}"
             )
+        spellings: dict[str, str] = {}
+        for level in sorted(levels):
+            if (other := spellings.setdefault(level.casefold().rstrip(".,;"), level)) != level:
+                warn(f"column {name!r} has both {other!r} and {level!r}, which count as different levels")
 
     def rank(name: str, level: str) -> tuple[Any, ...]:
         listed, number = order.get(name, []), pd.to_numeric(level, errors="coerce")

@@ -136,10 +136,9 @@ class ConfoundedIV(_Gaussian):
     def source(self, reads: tuple[str, ...] = Row._fields) -> Source:
         # Rotate the normals behind Z so that the first d_x of them fix the index. The others then come
         # last, and an algorithm that never reads Z sees the same X and Y without drawing them.
-        root, xp = self._root(), checks.namespace((self.gamma_star, self.instrument_cov))
-        q, r = xp.linalg.qr(root @ self.gamma_star, mode="complete")
-        signs = xp.concatenate([xp.where(xp.diagonal(r) < 0, -1.0, 1.0), xp.ones(self.d_z - self.d_x)])
-        to_z, to_index = (q * signs).T @ root, self.strength * (signs[:, None] * r)[: self.d_x]
+        root = self._root()
+        rotation, triangle = _triangularise(root @ self.gamma_star)
+        to_z, to_index = rotation @ root, self.strength * triangle[: self.d_x]
         normals = 3 * self.d_x + 1 + (self.d_z - self.d_x if "z" in reads else 0)
         return Source(Partial(ConfoundedIV._draw, self, to_z, to_index), normals)
 
@@ -188,3 +187,18 @@ class ConfoundedIV(_Gaussian):
     def _signal(self, root: jax.Array, key: jax.Array) -> tuple[jax.Array, jax.Array]:
         z = jax.random.normal(key, (self.d_z,)) @ root
         return z, self._phi(self.strength * z @ self.gamma_star)
+
+
+def _triangularise(matrix: ArrayLike) -> tuple[ArrayLike, ArrayLike]:
+    """An orthogonal Q, and Q @ matrix, which is upper triangular with no negative diagonal.
+
+    By Householder reflections, because the derivative of JAX's complete QR is NaN at `eye(d_z, d_x)`.
+    """
+    xp, (rows, columns) = checks.namespace(matrix), matrix.shape
+    index, both = np.arange(rows), xp.concatenate([matrix, np.eye(rows)], axis=1)
+    for k in range(columns):
+        v = both[:, k] * (index >= k)
+        sign = xp.where(v[k] < 0, -1.0, 1.0)
+        v = v + (index == k) * sign * xp.sqrt(xp.where(v @ v > 0, v @ v, 1.0))
+        both = (both - xp.outer(v, 2 * v @ both / (v @ v))) * xp.where(index == k, -sign, 1.0)[:, None]
+    return both[:, columns:], both[:, :columns]
