@@ -9,6 +9,7 @@ from .algorithms import Algorithm as Algorithm
 from .algorithms import Averaged as Averaged
 from .algorithms import TwoSLS as TwoSLS
 from .algorithms import step_size as step_size
+from .core.checks import Range as Range
 from .core.errors import InputError as InputError
 from .core.errors import JaxivError as JaxivError
 from .core.errors import JaxivWarning as JaxivWarning

@@ -23,7 +23,7 @@ from jaxiv.tuning.space import Space
 
 OBJECTIVES = ("final", "average", "test_mse")
 OWN = "the objective"
-FORWARD_UP_TO = 8  # parameters; measured in docs/tuning.md
+FORWARD_UP_TO = 12  # parameters; measured in docs/tuning.md
 
 
 class Goal(NamedTuple):

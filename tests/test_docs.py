@@ -1,0 +1,52 @@
+"""The examples in the README and the docs run, and so do the notebooks."""
+
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import nbclient
+import nbformat
+import pytest
+from helpers import ROOT
+
+import jaxiv
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
+
+
+def blocks(page):
+    """Blocks marked `console` install, submit or take minutes; the commands in them have tests of their own."""
+    return re.findall(r"^```(python|sh|toml)\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
+def test_examples(page, tmp_path):
+    environment = os.environ | {"MPLBACKEND": "Agg", "PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
+    code = "\n".join(text for kind, text in blocks(page) if kind == "python")
+    shell = "\n".join(text for kind, text in blocks(page) if kind == "sh")
+    for command in ([sys.executable, "-c", code], ["bash", "-ec", shell]):
+        done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
+        assert done.returncode == 0 and "JaxivWarning" not in done.stderr, done.stderr
+    for text in (text for kind, text in blocks(page) if kind == "toml"):
+        (tmp_path / "page.toml").write_text(text)
+        assert jaxiv.load_study(tmp_path / "page.toml").run(steps=50, trials=8).sizes["trial"] == 8
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links(page):
+    for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8")):
+        assert (page.parent / target).exists(), target
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.name)
+def test_notebooks(path, tmp_path):
+    def pictures(notebook):
+        return sum("image/png" in out.get("data", {}) for cell in notebook.cells for out in cell.get("outputs", []))
+
+    notebook = nbformat.read(path, 4)
+    saved = pictures(notebook)
+    assert saved and path.stat().st_size < 250_000
+    assert pictures(nbclient.execute(notebook, cwd=tmp_path, timeout=600)) == saved
