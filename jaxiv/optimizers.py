@@ -70,7 +70,7 @@ class Optimizer(StepRule):
         return self._build(1.0).init(params)
 
     def descend(self, params: Tree, gradient: Tree, memory: Tree, t: jax.Array) -> tuple[Tree, Tree]:
-        moves, memory = self._build(t).update(gradient, memory, params)
+        moves, memory = self._build(t).update(jax.tree.map(_off_zero, gradient), memory, params)
         return jax.tree.map(lambda p, move: p + move, params, moves), memory
 
     def _function(self) -> Callable[..., Any]:
@@ -83,11 +83,22 @@ class Optimizer(StepRule):
         return getattr(optax, self.factory)
 
     def _build(self, t: Any) -> Any:
-        function = self._function()
         values = {k: v(t) if isinstance(v, Schedule) else v for k, v in self.numbers.items()}
-        if "eps_root" in inspect.signature(function).parameters:
-            values.setdefault("eps_root", 1e-24)  # at 0, Adam's square root has no derivative
-        return function(**values, **dict(self.options))
+        return self._function()(**values, **dict(self.options))
+
+
+@jax.custom_jvp
+def _off_zero(gradient: jax.Array) -> jax.Array:
+    """The identity; but while differentiating, a zero moves off the kink of Adam's root or of a norm.
+
+    OTSG's first gradient is exactly zero, and would make every derivative NaN.
+    """
+    return gradient
+
+
+@_off_zero.defjvp
+def _off_zero_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    return primals[0] + jax.numpy.where(primals[0] == 0, 1e-15, 0), tangents[0]
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """Bad input gets an error that names the cause, before anything compiles."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -59,6 +60,9 @@ CASES = [
     (lambda: simulate(P, OTSG(), 10, dtype="float16"), "float32, float64"),
     (lambda: simulate(P, OTSG(), 10, keep_trails=False), "did you mean 'keep_trials'"),
     (lambda: simulate(P, OTSG, 10), "must be an instance"),
+    (lambda: jax.eval_shape(lambda a: simulate(P, OTSG(a), 10), 0.1), "use jaxiv.rollout"),
+    (lambda: simulate(ConfoundedIV(2, 2, phi=jnp.sum), TOSG(), 10), "phi must return the shape"),
+    (lambda: type("Mine", (jaxiv.Problem,), {"__init__": lambda self: None}), "declare fields"),
     (lambda: simulate(P, [], 10), "no algorithm"),
     (lambda: simulate(P, TOSG(), 10), "TOSG needs a second sample"),
     (lambda: simulate(P, OTSG(theta0=[0, 0]), 10), r"theta0 must have shape \(3,\)"),

@@ -18,13 +18,16 @@ NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 
 
 def blocks(page):
-    """Blocks marked `console` install, submit or take minutes; the commands in them have tests of their own."""
+    """Blocks marked `console` install, submit or take minutes, and are left to other tests."""
     return re.findall(r"^```(python|sh|toml)\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M)
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
 def test_examples(page, tmp_path):
-    environment = os.environ | {"MPLBACKEND": "Agg", "PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
+    environment = os.environ | {
+        "MPLBACKEND": "Agg",
+        "PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}",
+    }
     code = "\n".join(text for kind, text in blocks(page) if kind == "python")
     shell = "\n".join(text for kind, text in blocks(page) if kind == "sh")
     for command in ([sys.executable, "-c", code], ["bash", "-ec", shell]):
@@ -44,7 +47,9 @@ def test_links(page):
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.name)
 def test_notebooks(path, tmp_path):
     def pictures(notebook):
-        return sum("image/png" in out.get("data", {}) for cell in notebook.cells for out in cell.get("outputs", []))
+        return sum(
+            "image/png" in out.get("data", {}) for cell in notebook.cells for out in cell.get("outputs", [])
+        )
 
     notebook = nbformat.read(path, 4)
     saved = pictures(notebook)

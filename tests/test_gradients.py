@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 from jax.flatten_util import ravel_pytree
 
@@ -23,6 +24,7 @@ ALGORITHMS = {
     "2sls": jaxiv.TwoSLS(),
     "averaged": jaxiv.Averaged(jaxiv.OTSG(STEP, STEP), burn_in=0),
     "adam": jaxiv.OTSG(jaxiv.Optimizer("adam", learning_rate=0.02, b1=0.8), STEP),
+    "plain adam": jaxiv.OTSG(optax.adam(0.02), STEP),
     "mlp": jaxiv.TOSG(0.01, model=jaxiv.MLP(3)),
 }
 

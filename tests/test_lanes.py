@@ -62,6 +62,24 @@ def test_agrees_with_vmap(name, x64):
         np.testing.assert_allclose(a, b, rtol=1e-11, strict=True)
 
 
+@jax.custom_vjp
+def doubled_slope(x):
+    return x
+
+
+doubled_slope.defvjp(lambda x: (x, None), lambda _, slope: (2 * slope,))
+
+
+def test_custom_derivatives_are_kept():
+    def gradient(batch):
+        function = batch(lambda m: jax.nn.softplus(jax.nn.relu(doubled_slope(m) * SHARED)))
+        return jax.grad(lambda m: function(m).sum())(jnp.sin(jnp.arange(60.0)).reshape(3, 4, 5))
+
+    np.testing.assert_allclose(
+        gradient(lambda f: over_lanes(f, 5)), gradient(lambda f: jax.vmap(f, -1)), rtol=1e-6
+    )
+
+
 def test_an_update_needs_no_transpose_and_no_dot():
     update = over_lanes(lambda gamma, z: gamma - jnp.outer(z, z @ gamma), 32)
     text = str(jax.make_jaxpr(update)(jnp.ones((16, 8, 32)), jnp.ones((16, 32))))

@@ -74,7 +74,7 @@ def test_a_family_is_served_as_a_whole():
 
 def test_the_hyperparameters_of_an_optimizer():
     def clipped_adam(learning_rate, limit):
-        return optax.chain(optax.clip_by_global_norm(limit), optax.adam(learning_rate, eps_root=1e-24))
+        return optax.chain(optax.clip_by_global_norm(limit), optax.adam(learning_rate))
 
     start = OTSG(jaxiv.Optimizer(clipped_adam, learning_rate=3e-4, limit=1.0))
     tuned = tune(PROBLEM, start, 500, fields=["alpha.learning_rate", "alpha.limit"], **QUICK)

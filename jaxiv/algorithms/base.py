@@ -9,6 +9,7 @@ import jax.numpy as jnp
 
 from jaxiv.algorithms import defaults
 from jaxiv.core import checks
+from jaxiv.core.errors import InputError
 from jaxiv.core.spec import Spec, field
 from jaxiv.core.types import Estimate, Row, Setting, Tree
 from jaxiv.optimizers import as_step
@@ -41,7 +42,12 @@ class Algorithm(Spec):
 
     def estimate(self, state: Any) -> Estimate:
         """Called only at checkpoints. By default, the state's `theta` and `gamma`."""
-        return Estimate(state.theta, getattr(state, "gamma", None))
+        find = state.get if isinstance(state, dict) else lambda name: getattr(state, name, None)
+        if find("theta") is None:
+            raise InputError(
+                f"the state of {type(self).__name__} has no theta; name it so, or define estimate(state)"
+            )
+        return Estimate(find("theta"), find("gamma"))
 
     def half_width(self, state: Any, t: jax.Array) -> jax.Array | None:
         """Half the width of a confidence interval for each coefficient, if the algorithm has one."""

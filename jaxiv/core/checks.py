@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import reprlib
 from collections.abc import Iterable
 from types import ModuleType
 from typing import Any, NamedTuple
@@ -52,7 +53,7 @@ def real(name: str, value: Any, within: Range = REAL, ndim: int | None = 0) -> A
     except ValueError:
         raise InputError(f"{name} must be {wanted}, but its rows differ in length") from None
     if array.dtype.kind not in "fiu":
-        raise InputError(f"{name} must be {wanted}, got {value!r}")
+        raise InputError(f"{name} must be {wanted}, got {reprlib.repr(value)}")
     if ndim is not None and array.ndim != ndim:
         wanted += f" with {ndim} {'axis' if ndim == 1 else 'axes'}" if ndim else ""
         raise InputError(f"{name} must be {wanted}, got shape {array.shape}")
@@ -69,7 +70,12 @@ def real(name: str, value: Any, within: Range = REAL, ndim: int | None = 0) -> A
 
 def count(name: str, value: Any, low: int = 1, high: int | None = None) -> int:
     """`value` as an int. A whole float such as 1e5 is accepted."""
-    if isinstance(value, np.ndarray | jax.Array) and value.ndim == 0 and not traced(value):
+    if (
+        isinstance(value, np.ndarray | jax.Array)
+        and value.ndim == 0
+        and not traced(value)
+        and jnp.issubdtype(value.dtype, np.number)
+    ):
         value = value.item()
     is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
     if not (is_number and math.isfinite(value) and value == int(value)):

@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxiv.core import checks
 from jaxiv.core.checks import REAL, Range
+from jaxiv.core.errors import InputError
 
 
 def field(default: Any = MISSING, convert: Callable[[str, Any], Any] | None = None, **metadata: Any) -> Any:
@@ -70,6 +71,10 @@ class Spec:
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
+        if "__init__" in vars(cls) and "values_by_name" not in vars(cls):
+            raise InputError(
+                f"{cls.__name__} is a dataclass: drop __init__, and declare fields as in `rho: float = 1.0`"
+            )
         dataclasses.dataclass(frozen=True, eq=False, init="__init__" not in vars(cls))(cls)
         cls.kind = vars(cls).get("kind", cls.__name__.lower())
         cls._static = {

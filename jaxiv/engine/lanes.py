@@ -37,7 +37,7 @@ def over_lanes(function: Callable[..., Any], lanes: int) -> Callable[..., Any]:
         # A fresh function each time: JAX would cache the trace, and with it the tracers closed over.
         closed, shape = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*one)
         outs = _evaluate(closed, [Value(leaf, True) for leaf in jax.tree.leaves(args)], lanes)
-        arrays = [_spread(out, jnp.shape(out.array)[: -1 if out.batched else None], lanes) for out in outs]
+        arrays = [_with_lanes(out, lanes) for out in outs]
         return jax.tree.unflatten(jax.tree.structure(shape), arrays)
 
     return batched
@@ -91,8 +91,31 @@ def _batch(eqn: Any, values: Sequence[Value], lanes: int) -> Any:
         return _sum(first, params["axes"][0])
     elif name == "dot_general" and len(params["dimension_numbers"][0][0]) <= 1:
         return _dot(values, shapes, params["dimension_numbers"], out, lanes)
+    if name in ("custom_jvp_call", "custom_vjp_call"):
+        return _custom(eqn, values, lanes)
     axes = [-1 if value.batched else None for value in values]
     return jax.vmap(functools.partial(_bind, eqn), axes, -1)(*(value.array for value in values))
+
+
+def _custom(eqn: Any, values: Sequence[Value], lanes: int) -> list[jax.Array]:
+    """A function with its own derivative, which `vmap` batches reliably only along the first axis."""
+    batched = [value.batched for value in values]
+
+    def in_front(*arrays: Any) -> list[jax.Array]:
+        moved = [jnp.moveaxis(a, -1, 0) if b else a for a, b in zip(arrays, batched, strict=True)]
+        return jax.vmap(functools.partial(_bind, eqn), [0 if b else None for b in batched], -1)(*moved)
+
+    @jax.custom_jvp
+    def call(*arrays: Any) -> list[jax.Array]:
+        outs = _evaluate(eqn.params["call_jaxpr"], list(map(Value, arrays, batched)), lanes)
+        return [_with_lanes(out, lanes) for out in outs]
+
+    call.defjvp(lambda primals, tangents: jax.jvp(in_front, primals, tangents))
+    return call(*(value.array for value in values))
+
+
+def _with_lanes(value: Value, lanes: int) -> jax.Array:
+    return value.array if value.batched else _spread(value, jnp.shape(value.array), lanes)
 
 
 def _spread(value: Value, shape: tuple[int, ...], lanes: int, axes: Sequence[int] | None = None) -> jax.Array:

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxiv.core.errors import InputError
 from jaxiv.core.types import Row, Source, Tree
 from jaxiv.engine import noise
 from jaxiv.engine.lanes import over_lanes
@@ -119,6 +120,10 @@ def initial_state(case: Case) -> Tree:
 
 def strongly_typed(state: Tree) -> Tree:
     """As the carry of a loop must be."""
+    if any(jnp.issubdtype(jnp.result_type(a), jax.dtypes.prng_key) for a in jax.tree.leaves(state)):
+        raise InputError(
+            "a state cannot hold a JAX key, as it could not be saved; keep jax.random.key_data(key)"
+        )
     return jax.tree.map(lambda a: jnp.asarray(a, jnp.result_type(a)), state)
 
 

@@ -155,7 +155,12 @@ class ConfoundedIV(_Gaussian):
 
     def _phi(self, index: jax.Array) -> jax.Array:
         if callable(self.phi):
-            return checks.shaped("the value of phi", self.phi(index), index.shape)
+            value = self.phi(index)
+            if jnp.shape(value) != index.shape:
+                raise InputError(
+                    f"phi must return the shape that it gets, {index.shape}; got {jnp.shape(value)}"
+                )
+            return value
         return index**2 if self.phi == "square" else index
 
     def truth(self) -> Estimate:

@@ -117,6 +117,8 @@ def plan(request: Request) -> Plan:
     first, keys = next(iter(request.grid)), list(request.grid.values)
     for algorithm in request.algorithms.values():
         probe.check_types(request.problem, algorithm)
+    if checks.traced((request.problem, request.algorithms)):
+        raise InputError("simulate runs on the host; under jit, vmap or grad, use jaxiv.rollout")
     _check_memory(request, 1, 2)
     # An unknown field is reported below, once the algorithms' fields are known too.
     fields = numeric_fields(request.problem)

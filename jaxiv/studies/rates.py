@@ -62,6 +62,7 @@ def fit_rate(
         metric: "mse", or another metric such as "first_stage_error".
     """
     errors = each_trial(result, metric)
+    errors = errors.squeeze([d for d, n in errors.sizes.items() if n == 1 and d not in ("step", "trial")])
     if extra := [str(dim) for dim in errors.dims if dim not in ("step", "trial")]:
         raise InputError(
             f"the result holds a curve for each {' and '.join(extra)}; pick one with result.sel(...)"

@@ -76,6 +76,7 @@ def _checked(given: Row, algorithm: Algorithm) -> Row:
             what = "a second sample x2" if name == "x2" else name
             raise InputError(f"{type(algorithm).__name__} needs {what}, and none was given")
         if value is not None:
+            value = value.astype(float) if getattr(value, "dtype", None) == np.bool_ else value
             array = checks.real(name, value, ndim=1 if name == "y" else None)
             if np.ndim(array) not in (1, 2):
                 raise InputError(f"{name} must have shape (rows, columns), got {np.shape(array)}")
