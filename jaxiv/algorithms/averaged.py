@@ -15,7 +15,7 @@ from jaxiv.algorithms.least_squares import O2SLS, TwoSLS
 from jaxiv.core import checks
 from jaxiv.core.checks import NON_NEGATIVE, Range
 from jaxiv.core.errors import InputError
-from jaxiv.core.linalg import add_exactly, solve_psd
+from jaxiv.core.linalg import solve_psd
 from jaxiv.core.spec import field, option
 from jaxiv.core.types import Estimate, Row, Setting, Tree
 
@@ -92,7 +92,8 @@ class Averaged(Algorithm):
         inner = self.algorithm.step(state.inner, row, t)
         n = jnp.maximum(t - self.burn_in, 1)  # at 1, every accumulator starts afresh
         move = (self._iterate(inner) - state.mean) / n
-        mean, lost = add_exactly(state.mean, move, state.lost)
+        mean = state.mean + (move + state.lost)
+        lost = (move + state.lost) - (mean - state.mean)
         if self.intervals == "sandwich":
             # The structural residual; the one in OTSG's update would make the interval too wide.
             w, residual = self.algorithm.instrument(state.inner, row), row.y - row.x @ state.mean

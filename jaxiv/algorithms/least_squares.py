@@ -7,9 +7,11 @@ import jax.numpy as jnp
 
 from jaxiv.algorithms.base import Algorithm, start
 from jaxiv.core.checks import POSITIVE
-from jaxiv.core.linalg import add_exactly, solve_psd
+from jaxiv.core.linalg import solve_psd
 from jaxiv.core.spec import number, option
 from jaxiv.core.types import ArrayLike, Estimate, Row
+
+BATCH = 4096
 
 
 class O2SLSState(NamedTuple):
@@ -63,7 +65,9 @@ class TwoSLSState(NamedTuple):
     zz: jax.Array
     zx: jax.Array
     zy: jax.Array
-    lost: tuple[jax.Array, ...] = ()  # what rounding dropped from each; float32 needs it from 1e6 steps
+    # Past a million rows, float32 would round single rows away. So there the three above hold only the
+    # latest rows, and are moved here in batches.
+    earlier: tuple[jax.Array, ...] = ()
 
 
 class TwoSLS(Algorithm):
@@ -79,16 +83,18 @@ class TwoSLS(Algorithm):
         zeros = jnp.zeros((d_z, d_z)), jnp.zeros((d_z, d_x)), jnp.zeros(d_z)
         return TwoSLSState(*zeros, zeros if zeros[0].dtype == jnp.float32 else ())
 
-    def step(self, state: TwoSLSState, row: Row, t: jax.Array | None) -> TwoSLSState:
+    def step(self, state: TwoSLSState, row: Row, t: ArrayLike) -> TwoSLSState:
         # Sums do not care about order, so a stack of rows is one step too. Real data come that way.
         d_z, d_x = state.zx.shape
         z, x, y = row.z.reshape(-1, d_z), row.x.reshape(-1, d_x), row.y.reshape(-1)
-        terms = z.T @ z, z.T @ x, y @ z
-        if not state.lost:
-            return TwoSLSState(state.zz + terms[0], state.zx + terms[1], state.zy + terms[2])
-        (zz, zx, zy), lost = zip(*map(add_exactly, state[:3], terms, state.lost), strict=True)
-        return TwoSLSState(zz, zx, zy, lost)
+        sums, earlier = state[:3], state.earlier
+        if earlier:
+            move = t % BATCH == 0
+            earlier = tuple(old + jnp.where(move, new, 0) for old, new in zip(earlier, sums, strict=True))
+            sums = jax.tree.map(lambda new: jnp.where(move, 0, new), sums)
+        return TwoSLSState(sums[0] + z.T @ z, sums[1] + z.T @ x, sums[2] + y @ z, earlier)
 
     def estimate(self, state: TwoSLSState) -> Estimate:
-        gamma = solve_psd(state.zz, state.zx)
-        return Estimate(solve_psd(gamma.T @ state.zx, state.zy @ gamma), gamma)
+        zz, zx, zy = map(jnp.add, state[:3], state.earlier) if state.earlier else state[:3]
+        gamma = solve_psd(zz, zx)
+        return Estimate(solve_psd(gamma.T @ zx, zy @ gamma), gamma)

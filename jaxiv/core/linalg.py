@@ -4,12 +4,6 @@ import jax
 import jax.numpy as jnp
 
 
-def add_exactly(total: jax.Array, term: jax.Array, lost: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Kahan's sum: the new total, and what rounding has dropped from it so far."""
-    new = total + (term + lost)
-    return new, (term + lost) - (new - total)
-
-
 def solve_psd(matrix: jax.Array, right: jax.Array) -> jax.Array:
     """Solve `matrix @ out = right` by Gauss-Jordan elimination, for a positive semi-definite matrix.
 

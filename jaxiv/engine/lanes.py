@@ -139,9 +139,14 @@ def _dot(values: Sequence[Value], shapes: Sequence[Any], numbers: Any, out: Any,
             if axis not in place:
                 place[axis], free = free, free + 1
         axes = [place[axis] for axis in range(len(shape))]
-        operands.append(_spread(value, lead + out.shape, lanes, axes).astype(out.dtype))
+        if lead == (1,):  # an outer product, with nothing to sum
+            value = value._replace(array=jnp.squeeze(value.array, own_summed[0]))
+            axes = [axis - 1 for axis in axes if axis]
+        operands.append(
+            _spread(value, (() if lead == (1,) else lead) + out.shape, lanes, axes).astype(out.dtype)
+        )
     if lead in ((), (1,)):
-        return (operands[0] * operands[1]).reshape(*out.shape, lanes)
+        return operands[0] * operands[1]
     pieces = (operands[0][part] * operands[1][part] for part in _pieces(lead[0]))
     return functools.reduce(jnp.add, (piece.sum(0, dtype=out.dtype) for piece in pieces))
 

@@ -103,6 +103,8 @@ class Policy:
         group = _even_share(points, 32)
         each = -(-trials // max(self.workers() // -(-points // group), 1))
         lanes = FEWEST_LANES if trials <= FEWEST_LANES else max(FEWEST_LANES, 16 * vectors_in_flight())
+        if points == 1 and each > FEWEST_LANES and state_bytes <= LARGE_BYTES:
+            lanes = 2 * FEWEST_LANES  # as quick, and safe even for the simplest loop, which 32 is not
         while lanes < min(each, 256) and 2 * lanes * state_bytes <= L1_BYTES:
             lanes *= 2
         if trials <= 4 or FEWEST_LANES * state_bytes > L2_BYTES:
