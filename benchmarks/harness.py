@@ -29,11 +29,11 @@ def _start(kind):
     if kind != "plain":
         import jaxiv
 
-        jaxiv.configure_cpu(interleave=4 if kind == "interleave 4" else 2)
+        jaxiv.configure_cpu()
 
 
 def process(kind="configured"):
-    """A fresh process: "configured", "plain" (no `configure_cpu()`), "interleave 4" or "one core"."""
+    """A fresh process: "configured", "plain" (no `configure_cpu()`) or "one core"."""
     return ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _start, (kind,))
 
 

@@ -105,14 +105,6 @@ def other_rows(configured, plain, rounds):
             against(ratio, 6, at_most=True),
         )
 
-    with process("interleave 4") as wider:
-        for name, (work, targets) in ROWS.items():
-            if "C" in targets:
-                timed = race({"jaxiv": (wider, "work.ours", work), "C": (plain, "baselines.c", work)}, rounds)
-                if "C" in timed:
-                    ratio = timed["C"].seconds / timed["jaxiv"].seconds
-                    yield f"{name}, with `interleave=4`, over C", against(ratio, targets["C"])
-
     if hasattr(os, "sched_setaffinity"):
         with process("one core") as one:
             kinds = {"jaxiv": "work.ours", "C": "baselines.c"}
@@ -166,7 +158,7 @@ def chart(measured, path):
             [found[k] for k in labels],
             color=["#0072B2" if k == "jaxiv" else "#AAAAAA" for k in labels],
         )
-        ax.bar_label(bars, fmt="%.3g", padding=2, fontsize="small")
+        ax.bar_label(bars, fmt=lambda rate: f"{float(f'{rate:.3g}'):g}", padding=2, fontsize="small")
         ax.set_title(name, loc="left", fontsize="medium")
         ax.spines[["top", "right"]].set_visible(False)
         ax.margins(x=0.15)
@@ -177,7 +169,7 @@ def chart(measured, path):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument(
         "--only", default="", help='the rows with this text in their name, or "other", or "commands"'
     )

@@ -12,15 +12,15 @@ WHOLE_LOOPS = "xla_cpu_small_while_loop_byte_threshold"
 INTERLEAVE = "-force-vector-interleave"
 
 
-def configure_cpu(*, cache: str | os.PathLike[str] | None = None, interleave: int = 2) -> None:
+def configure_cpu(*, cache: str | os.PathLike[str] | None = None, interleave: int = 4) -> None:
     """Turn on XLA settings that cannot be given per `jit`. Call it before JAX first computes anything.
 
     They apply to all JAX code in this process and its children. Flags that you set yourself are kept.
 
     Args:
         cache: A folder for JAX's compilation cache, so that later processes skip compilation.
-        interleave: 4 is faster for long runs with a small state, such as TOSG's. It is slower for sweeps
-            and for few trials, and takes up to three times as long to compile.
+        interleave: The vectors that each compiled loop keeps in flight. 4 suits thousands of trials. 2 suits
+            fewer than 64 for each core, and your own code if its innermost axes are shorter than 64.
     """
     if interleave not in (1, 2, 4):
         raise InputError(f"interleave must be 1, 2 or 4, got {interleave!r}")

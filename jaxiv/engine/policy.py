@@ -99,18 +99,18 @@ class Policy:
         return Tiling(lanes, group, block + block % 2, self.wide, large, batches)
 
     def _cpu(self, state_bytes: int, row_bytes: int, trials: int, points: int) -> tuple[int, int, int]:
-        # A tile's state stays in the L1 cache, and a block of its rows in L2.
+        # A tile's state stays in or near the L1 cache, and a block of its rows in L2.
         group = _even_share(points, 32)
         each = -(-trials // max(self.workers() // -(-points // group), 1))
-        lanes = FEWEST_LANES if trials <= FEWEST_LANES else max(FEWEST_LANES, 16 * vectors_in_flight())
-        if points == 1 and each > FEWEST_LANES and state_bytes <= LARGE_BYTES:
-            lanes = 2 * FEWEST_LANES  # as quick, and safe even for the simplest loop, which 32 is not
+        lanes = turn = FEWEST_LANES if trials <= FEWEST_LANES else max(FEWEST_LANES, 16 * vectors_in_flight())
+        if points == 1 and each > turn and state_bytes <= LARGE_BYTES:
+            lanes = 2 * turn  # LLVM unrolls a loop of one turn: slow to compile, and at times to run
         while lanes < min(each, 256) and 2 * lanes * state_bytes <= L1_BYTES:
             lanes *= 2
-        if trials <= 4 or FEWEST_LANES * state_bytes > L2_BYTES:
+        if trials <= 4 or turn * state_bytes > L2_BYTES:
             lanes = 1  # vectorise along the coefficients instead
         lanes = self.lanes or lanes
-        budget = L2_BYTES // (2 if points > 1 else 4)
+        budget = 2 * L2_BYTES if points > 1 else L2_BYTES // 4  # a sweep reloads each state for each block
         return lanes, group, int(np.clip(budget // (lanes * row_bytes), 2, 256))
 
     def _gpu(self, state_bytes: int, row_bytes: int, trials: int, points: int) -> tuple[int, int, int]:
