@@ -13,7 +13,7 @@ from jax.flatten_util import ravel_pytree
 from jaxiv.algorithms.base import Algorithm
 from jaxiv.algorithms.least_squares import O2SLS, TwoSLS
 from jaxiv.core import checks
-from jaxiv.core.checks import NON_NEGATIVE, Range
+from jaxiv.core.checks import NON_NEGATIVE
 from jaxiv.core.errors import InputError
 from jaxiv.core.linalg import solve_psd
 from jaxiv.core.spec import field, option
@@ -44,10 +44,6 @@ def _whole(name: str, value: Any) -> Any:
     return value if checks.traced(value) else float(checks.count(name, value, 0))
 
 
-def confidence(name: str, value: Any) -> float:
-    return checks.real(name, value, Range(0.01, 0.9999))
-
-
 class Averaged(Algorithm):
     """The running mean of another algorithm's theta, with an interval for each coefficient.
 
@@ -63,7 +59,7 @@ class Averaged(Algorithm):
     algorithm: Algorithm = field(convert=_averageable)
     burn_in: float = field(0.0, _whole, within=NON_NEGATIVE, whole=True)
     intervals: str = option("random_scaling", among=INTERVALS)
-    level: float = field(0.95, confidence, static=True)
+    level: float = field(0.95, checks.confidence, static=True)
 
     @property
     def reads(self) -> tuple[str, ...]:  # type: ignore[override]

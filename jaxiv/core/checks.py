@@ -68,6 +68,11 @@ def real(name: str, value: Any, within: Range = REAL, ndim: int | None = 0) -> A
     return float(array) if array.ndim == 0 else array
 
 
+def confidence(name: str, value: Any) -> float:
+    """The level of an interval."""
+    return real(name, value, Range(0.01, 0.9999))
+
+
 def count(name: str, value: Any, low: int = 1, high: int | None = None) -> int:
     """`value` as an int. A whole float such as 1e5 is accepted."""
     if (

@@ -9,7 +9,6 @@ from typing import Any, Unpack
 import numpy as np
 import pandas as pd
 
-from jaxiv.algorithms.averaged import confidence
 from jaxiv.core import checks, files
 from jaxiv.core.errors import InputError, warn
 from jaxiv.fitting.design import Data, Reading, open_table, prepare
@@ -59,7 +58,7 @@ class Fit:
             warn(message)
 
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
-        reach = NormalDist().inv_cdf((1 + confidence("level", level)) / 2) * self.std_errors
+        reach = NormalDist().inv_cdf((1 + checks.confidence("level", level)) / 2) * self.std_errors
         return pd.DataFrame({"lower": self.params - reach, "upper": self.params + reach})
 
     def summary(self) -> Summary:

@@ -181,8 +181,7 @@ def _mean_and_band(
     if band == "quantiles" and metric == "mse":
         low, high = one["sq_error_quantile"].sel(q=[0.05, 0.95]).transpose("q", "step").values
     elif band and f"{metric}_se" in one:
-        reach = np.exp(np.minimum(1.96 * one[f"{metric}_se"].values / mean, 5))
-        low, high = mean / reach, mean * reach
+        low, high = style.log_interval(mean, one[f"{metric}_se"].values)
     else:
         low = high = mean
     ax.fill_between(steps, _drawable(low), _drawable(high), color=line["color"], alpha=0.15, lw=0)

@@ -99,6 +99,12 @@ def final(result: xr.Dataset, wanted: Sequence[str | None]) -> tuple[xr.Dataset,
     return result.isel(step=-1) if "step" in result.dims else result, chosen
 
 
+def log_interval(mean: np.ndarray, std_error: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A mean's 95% interval, taken on the log scale so that it stays positive."""
+    reach = np.exp(np.minimum(1.96 * std_error / mean, 5))
+    return mean / reach, mean * reach
+
+
 def spans_decades(values: np.ndarray) -> bool:
     return bool(values.min() > 0 and values.max() >= 10 * values.min())
 

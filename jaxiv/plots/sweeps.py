@@ -76,9 +76,9 @@ def profile(result: xr.Dataset, metric: str = "mse", *, x: str | None = None, ax
     for one, label, line in style.curves(last.isel({dim: 0})):
         part = last.sel(algorithm=one["algorithm"].item()) if "algorithm" in last.dims else last
         values = part[metric].where(np.isfinite(part[metric])).values
-        reach = np.exp(np.minimum(1.96 * part[f"{metric}_se"].values / values, 5))
+        low, high = style.log_interval(values, part[f"{metric}_se"].values)
         line["linestyle"] = "" if listed else line["linestyle"]
-        bars = np.abs([values - values / reach, values * reach - values])
+        bars = np.abs([values - low, high - values])
         ax.errorbar(
             where,
             values,

@@ -67,7 +67,7 @@ def fit_rate(
         raise InputError(
             f"the result holds a curve for each {' and '.join(extra)}; pick one with result.sel(...)"
         )
-    level = checks.real("level", level, checks.Range(0.01, 0.9999))
+    level = checks.confidence("level", level)
     steps = np.atleast_1d(errors["step"].values)
     window = (steps[-1] // WINDOW_FACTOR, steps[-1]) if window is None else window
     low, high = checks.shaped("window", checks.real("window", window, ndim=1), (2,))

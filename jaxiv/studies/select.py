@@ -86,7 +86,7 @@ def compare(first: xr.Dataset, second: xr.Dataset, metric: str = "mse", *, level
     gap = a.where(~lost) - b.where(~lost)
     mean = gap.mean("trial", skipna=False)
     error = gap.std("trial", skipna=False, ddof=1) / np.sqrt(gap.sizes["trial"])
-    reach = error * NormalDist().inv_cdf((1 + checks.real("level", level, checks.Range(0.01, 0.9999))) / 2)
+    reach = error * NormalDist().inv_cdf((1 + checks.confidence("level", level)) / 2)
     variables = {"difference": mean, "std_error": error, "low": mean - reach, "high": mean + reach}
     return xr.Dataset(
         variables | {"share_lower": (a < b).mean("trial"), "diverged": lost.sum("trial")}
