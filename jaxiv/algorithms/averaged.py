@@ -70,7 +70,7 @@ class Averaged(Algorithm):
             raise InputError(
                 f"burn_in = {self.burn_in:.0f} leaves nothing of {setting.steps} steps to average"
             )
-        inner = Setting(lambda: setting.moments, setting.steps, averaged=True)
+        inner = Setting(lambda: setting.moments, setting.steps, averaged=True, edition=setting.edition)
         return self.replace(algorithm=self.algorithm.resolve(inner))
 
     def regression(self) -> Callable[[Tree, jax.Array], jax.Array] | None:

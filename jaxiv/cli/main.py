@@ -149,6 +149,7 @@ def plot(**arguments: Any) -> None:
 
 @cli.command(cls=SeveralValues)
 @click.argument("file", type=PATH)
+@click.option("--formula", help="The model, as in 'y ~ 1 + w + C(g) + [x ~ z]'; or name its columns below.")
 @click.option("--y", multiple=True, metavar="COLUMN", help="The outcome.")
 @click.option("--endog", multiple=True, metavar="COLUMNS", help="The endogenous regressors.")
 @click.option("--instruments", multiple=True, metavar="COLUMNS", help="The excluded instruments.")
@@ -163,12 +164,13 @@ def plot(**arguments: Any) -> None:
 @click.option("--encoding", help="Of a text file, if it cannot be told from the file.")
 @click.option("--delimiter", help="Likewise, its field separator.")
 @click.option("--decimal", metavar=".|,", help="Likewise, its decimal mark.")
+@click.option("--na-values", metavar="WORDS", help="What marks a missing value in a text file, between commas.")
 @click.option("--resume", type=PATH, metavar="FIT", help="Add the rows to this saved fit.")
 @click.option("--save", type=PATH, metavar="FIT", help="Save the fit, to add rows to it later.")
 @click.option("--overwrite", is_flag=True, help="Let --save replace a file.")
 @click.option("--json", "as_json", is_flag=True, help="Print JSON in place of the summary.")
 def fit(**arguments: Any) -> None:
-    """Fit a CSV, Parquet or Stata file.
+    """Fit a CSV, Parquet, Feather or Stata file.
 
     Separate COLUMNS with spaces or commas. a:b is the product of two columns.
     """

@@ -103,8 +103,14 @@ class Moments(NamedTuple):
 class Setting:
     """What a default step may depend on. The moments are computed only if a default asks for them."""
 
-    def __init__(self, moments: Callable[[], Moments], steps: int, averaged: bool = False) -> None:
+    EDITION = 2
+    """Of the rule for default steps. A folder records it, and carries on with the rule that it began with."""
+
+    def __init__(
+        self, moments: Callable[[], Moments], steps: int, averaged: bool = False, edition: int = EDITION
+    ) -> None:
         self._moments, self.steps, self.averaged = functools.cache(moments), steps, averaged
+        self.edition = edition
 
     @property
     def moments(self) -> Moments:

@@ -59,17 +59,20 @@ class Job:
     references: dict[str, np.ndarray]  # theory for each point
 
 
+class Point(NamedTuple):
+    """One algorithm at one grid point."""
+
+    problem: Problem
+    setting: Setting
+    algorithm: Algorithm  # with every step explicit
+    given: Algorithm  # with None where a step was left to its default
+
+
 class Plan(NamedTuple):
     jobs: list[Job]
     config: dict[str, Any]
     follows_horizon: bool  # whether some step size depends on `steps`
-    theta_size: np.ndarray  # |theta*|^2 at each point, or zero if there is no theta*
-
-
-class _Point(NamedTuple):
-    problem: Problem
-    setting: Setting
-    algorithm: Algorithm
+    points: list[Point]  # in the order of the result
 
 
 def checkpoints_for(steps: int, checkpoints: Any) -> np.ndarray:
@@ -130,7 +133,7 @@ def plan(request: Request) -> Plan:
     _check_memory(request, max(s.coefficients for s in shapes), max(len(s.observed) for s in shapes) + 1)
 
     problems: dict[str, tuple[Problem, Setting]] = {}
-    groups: dict[Any, dict[int, _Point]] = {}
+    groups: dict[Any, dict[int, Point]] = {}
     for index, (algorithm, route) in enumerate(zip(request.algorithms.values(), routes, strict=True)):
         for offset, values in enumerate(request.grid):
             changes = problem_changes(values)
@@ -139,31 +142,30 @@ def plan(request: Request) -> Plan:
                 problem = paths.assign(request.problem, changes)
                 problems[key] = problem, Setting(problem.moments, request.steps)
             problem, setting = problems[key]
-            changed = paths.assign(algorithm, {name: values[k] for k, name in route.early.items()})
+            given = paths.assign(algorithm, {name: values[k] for k, name in route.early.items()})
             changed = paths.assign(
-                changed.resolve(setting), {name: values[k] for k, name in route.late.items()}
+                given.resolve(setting), {name: values[k] for k, name in route.late.items()}
             )
             group = groups.setdefault((index, probe.signature((problem, changed))), {})
-            group[index * request.grid.size + offset] = _Point(problem, setting, changed)
+            group[index * request.grid.size + offset] = Point(problem, setting, changed, given)
     shapes = [_check(next(iter(group.values())), request) for group in groups.values()]
     jobs = [_job(group, s, request) for group, s in zip(groups.values(), shapes, strict=True)]
 
     setting = Setting(lambda: next(iter(problems.values()))[1].moments, request.steps + 1)
     follows = any(a.resolve(setting) != resolved[k] for k, a in request.algorithms.items())
-    sizes = {i: point.problem.truth().theta for group in groups.values() for i, point in group.items()}
-    theta_size = np.array([0.0 if sizes[i] is None else np.sum(sizes[i] ** 2) for i in range(request.points)])
-    return Plan(jobs, _config(request, resolved), follows, theta_size)
+    points = {i: point for group in groups.values() for i, point in group.items()}
+    return Plan(jobs, _config(request, resolved), follows, [points[i] for i in range(request.points)])
 
 
-def _check(point: _Point, request: Request) -> probe.Shapes:
+def _check(point: Point, request: Request) -> probe.Shapes:
     probe.check_problem(point.problem, point.algorithm)
     return probe.shapes(point.problem, point.algorithm, request.metrics)
 
 
-def _job(points: dict[int, _Point], shapes: probe.Shapes, request: Request) -> Job:
+def _job(points: dict[int, Point], shapes: probe.Shapes, request: Request) -> Job:
     per_problem: dict[int, tuple[Any, ...]] = {}
     rows, references = [], []
-    for problem, setting, algorithm in points.values():
+    for problem, setting, algorithm, _ in points.values():
         if id(problem) not in per_problem:
             observe, floor = observer(
                 problem, algorithm, shapes.has_gamma, np.uint32(request.seed), request.metrics

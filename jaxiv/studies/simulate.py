@@ -9,12 +9,12 @@ import numpy as np
 
 from jaxiv.algorithms import Algorithm
 from jaxiv.core import checks
-from jaxiv.core.errors import InputError, unknown, warn
+from jaxiv.core.errors import InputError, unknown
 from jaxiv.engine import noise
 from jaxiv.engine.devices import precision
 from jaxiv.engine.policy import Policy
 from jaxiv.problems import Problem
-from jaxiv.studies import probe
+from jaxiv.studies import cautions, probe
 from jaxiv.studies.collect import RESERVED, Collector
 from jaxiv.studies.drive import Driver, saving_on_sigterm
 from jaxiv.studies.folder import Folder
@@ -28,8 +28,6 @@ if TYPE_CHECKING:
 
 Algorithms = Algorithm | Sequence[Algorithm] | Mapping[str, Algorithm]
 TRIALS = 1024
-FLOAT32_STEPS = 10_000_000
-ROUNDING = 'float32 rounds small updates away, which bends the rate; use dtype="float64"'
 
 
 class Options(TypedDict, total=False):
@@ -135,9 +133,7 @@ def _run(
         raise InputError(f"policy must be a jaxiv.Policy, got {policy!r}")
     with precision(request.dtype):
         planned = plan(request)
-    too_long = request.dtype == np.float32 and request.steps > FLOAT32_STEPS
-    if too_long:
-        warn(f"beyond {FLOAT32_STEPS:,} steps {ROUNDING}")
+    cautions.before(request, planned.points)
     folder, collector = None if out is None else Folder(out, planned), Collector(request, planned)
     with contextlib.ExitStack() as stack:
         saved = None
@@ -162,13 +158,5 @@ def _run(
         result = collector.dataset()
         if folder:
             folder.finish(result)
-    # With steps near 1 / t an update is about sqrt(mse / t). Set that against the last digit of theta*.
-    update_sq = result["mse"].values[..., -1].ravel() / request.steps
-    if request.dtype == np.float32 and not too_long and (update_sq < 2.0**-48 * planned.theta_size).any():
-        warn(f"the error is now so small beside theta* that {ROUNDING}")
-    if lost := int(result["diverged"].values[..., -1].sum()):
-        warn(
-            f"{lost:,} of {request.points * request.trials:,} trials diverged, so their means are infinite; "
-            "see `diverged`, `sq_error_median` and `mse_survivors`"
-        )
+    cautions.after(request, planned.points, result)
     return result
