@@ -1,27 +1,36 @@
 """optax transformations in place of the plain step, with hyperparameters that are pytree leaves."""
 
+import contextlib
 import dataclasses
+import functools
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 
 from jaxiv.core import checks, paths
 from jaxiv.core.checks import NON_NEGATIVE, POSITIVE, Range
-from jaxiv.core.errors import InputError, unknown
+from jaxiv.core.errors import InputError, JaxivError, unknown
+from jaxiv.core.graph import is_key
+from jaxiv.core.slopes import with_finite_slopes
 from jaxiv.core.spec import field
+from jaxiv.core.tracing import record
 from jaxiv.core.types import Setting, Tree
 from jaxiv.schedules import Constant, OptaxSchedule, Schedule, StepRule
 
+SAMPLE = np.zeros((2, 2))  # stands in for the parameters, before they are known
 DECAYS = ("b1", "b2", "b3", "decay", "momentum", "rho")
 
 
 class Optimizer(StepRule):
     """An optax transformation, built inside the scan by `factory(**hyperparameters)`.
 
-    `factory` is a function, or the name of one in optax. Each number or schedule given here can be swept
-    and tuned under its name, as in "alpha.learning_rate". Numbers left at optax's defaults cannot.
+    `factory` is a function, or the name of one in `optax` or `optax.contrib`. Each number or schedule given
+    here can be swept and tuned under its name, as in "alpha.learning_rate". Numbers left at optax's defaults
+    cannot. One that optax needs as a plain Python value, such as a size, can be swept but not tuned.
 
     >>> Optimizer("adam", learning_rate=0.01, b1=0.9).values_by_name()["b1"]
     0.9
@@ -32,32 +41,28 @@ class Optimizer(StepRule):
     options: tuple[tuple[str, Any], ...] = field(static=True)
 
     def __init__(self, factory: str | Callable[..., Any], **hyperparameters: Any) -> None:
-        import optax
-
         name = factory if isinstance(factory, str) else getattr(factory, "__name__", "")
-        if getattr(optax, name, None) is factory:
+        if _shipped().get(name) is factory:
             factory = name  # so that it can be written to a study file
-        numbers, options = {}, {}
-        for key, value in hyperparameters.items():
-            if key == "learning_rate" and callable(value):
-                numbers[key] = as_step(key, value)
-            elif isinstance(value, Schedule):
-                numbers[key] = value
-            elif paths.is_numeric(value):
-                numbers[key] = checks.real(f"Optimizer.{key}", value, self.metadata_of(key)["within"])
-            else:
-                options[key] = value
-        vars(self).update(factory=factory, numbers=numbers, options=tuple(options.items()))
+        vars(self).update(factory=factory)
         try:
             inspect.signature(self._function()).bind(**hyperparameters)
         except TypeError as error:
             raise InputError(f"the optimizer {name} cannot take these hyperparameters: {error}") from None
+        numbers, options = {}, {}
+        for key, value in hyperparameters.items():
+            if isinstance(value, Schedule) or (key == "learning_rate" and callable(value)):
+                numbers[key] = as_step(key, value)
+            elif paths.is_numeric(value) and not is_key(value):
+                numbers[key] = checks.real(f"Optimizer.{key}", value, _metadata(key)["within"], ndim=None)
+            else:
+                options[key] = tuple(value) if isinstance(value, list) else value
+        for key in _plain_numbers(self._function(), hyperparameters, list(numbers)):
+            options[key], _ = np.asarray(hyperparameters[key]).tolist(), numbers.pop(key)
+        vars(self).update(numbers=numbers, options=tuple(sorted(options.items())))
 
-    @staticmethod
-    def metadata_of(name: str) -> Mapping[str, Any]:
-        if name == "learning_rate":
-            return {"within": NON_NEGATIVE, "tune": POSITIVE, "calmer": -1}
-        return {"within": Range(0.0, 1.0) if name in DECAYS else NON_NEGATIVE}
+    def metadata_of(self, name: str) -> Mapping[str, Any]:
+        return _metadata(name) if name in self.numbers else {"static": True}
 
     def values_by_name(self) -> dict[str, Any]:
         return {"factory": self.factory, **self.numbers, **dict(self.options)}
@@ -67,38 +72,45 @@ class Optimizer(StepRule):
         return self.replace(**rules) if rules else self
 
     def init(self, params: Tree) -> Tree:
-        return self._build(1.0).init(params)
+        with self._explained():
+            return self._build(self._values(1.0)).init(params)
 
     def descend(self, params: Tree, gradient: Tree, memory: Tree, t: jax.Array) -> tuple[Tree, Tree]:
-        moves, memory = self._build(t).update(jax.tree.map(_off_zero, gradient), memory, params)
+        def update(values: dict[str, Any], *arguments: Tree) -> tuple[Tree, Tree]:
+            return self._build(values).update(*arguments)
+
+        values = self._values(t)
+        with self._explained():
+            moves, memory = with_finite_slopes(update, values, gradient, memory, params)
         return jax.tree.map(lambda p, move: p + move, params, moves), memory
 
     def _function(self) -> Callable[..., Any]:
-        import optax
-
         if not isinstance(self.factory, str):
             return self.factory
-        if not callable(getattr(optax, self.factory, None)):
-            raise unknown("optax function", self.factory, (n for n in dir(optax) if n[0].islower()))
-        return getattr(optax, self.factory)
+        if self.factory not in _shipped():
+            raise unknown("optax function", self.factory, (n for n in _shipped() if n[0].islower()))
+        return _shipped()[self.factory]
 
-    def _build(self, t: Any) -> Any:
-        values = {k: v(t) if isinstance(v, Schedule) else v for k, v in self.numbers.items()}
+    def _values(self, t: Any) -> dict[str, Any]:
+        return {k: v(t) if isinstance(v, Schedule) else v for k, v in self.numbers.items()}
+
+    def _build(self, values: dict[str, Any]) -> Any:
         return self._function()(**values, **dict(self.options))
 
-
-@jax.custom_jvp
-def _off_zero(gradient: jax.Array) -> jax.Array:
-    """The identity; but while differentiating, a zero moves off the kink of Adam's root or of a norm.
-
-    OTSG's first gradient is exactly zero, and would make every derivative NaN.
-    """
-    return gradient
-
-
-@_off_zero.defjvp
-def _off_zero_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
-    return primals[0] + jax.numpy.where(primals[0] == 0, 1e-15, 0), tangents[0]
+    @contextlib.contextmanager
+    def _explained(self) -> Iterator[None]:
+        try:
+            yield
+        except JaxivError:
+            raise
+        except Exception as error:  # optax raises all sorts
+            cause = f"{type(error).__name__}: {str(error).partition(chr(10))[0]}"
+            if isinstance(error, TypeError) and "required keyword-only" in cause:
+                cause = (
+                    f"it needs the value of a loss, and these updates are not the gradient of one ({cause})"
+                )
+            name = f"the optimizer {self.factory}" if isinstance(self.factory, str) else "the optimizer"
+            raise InputError(f"{name} cannot be used as a step: {cause}") from error
 
 
 @dataclasses.dataclass(frozen=True)
@@ -108,11 +120,54 @@ class Prebuilt:
     transformation: Any
 
     def __call__(self, **numbers: Any) -> Any:
+        for name in numbers.keys() & self.settled:
+            if not np.array_equal(numbers[name], self.injected[name]):
+                raise InputError(
+                    f"optax reads {name} only when it starts, and inject_hyperparams has already fixed it "
+                    f"there; to change it, use jaxiv.Optimizer(factory, {name}=...)"
+                )
+
         def update(gradient: Tree, memory: Any, params: Tree) -> tuple[Tree, Tree]:
-            memory = memory._replace(hyperparams={**memory.hyperparams, **numbers})
+            moving = {k: v for k, v in numbers.items() if k not in self.settled}
+            memory = memory._replace(hyperparams={**memory.hyperparams, **moving})
             return self.transformation.update(gradient, memory, params)
 
         return self.transformation._replace(update=update) if numbers else self.transformation
+
+    @functools.cached_property
+    def injected(self) -> dict[str, Any]:
+        scheduled = getattr(self._memory, "hyperparams_states", {})
+        given = {k: v for k, v in getattr(self._memory, "hyperparams", {}).items() if k not in scheduled}
+        # optax rounded them to float32; the shortest decimal is what the user wrote.
+        return {
+            k: v if checks.traced(v) else np.asarray(v).astype(str).astype(float)[()]
+            for k, v in given.items()
+        }
+
+    @functools.cached_property
+    def settled(self) -> set[str]:
+        """The injected numbers that no update reads."""
+
+        def update(numbers: list[Any], gradient: jax.Array, memory: Any) -> Any:
+            changed = {**memory.hyperparams, **dict(zip(self.injected, numbers, strict=True))}
+            moves, memory = self.transformation.update(
+                gradient, memory._replace(hyperparams=changed), gradient
+            )
+            return moves, memory.inner_state
+
+        try:
+            graph = record(update, list(self.injected.values()), SAMPLE, self._memory).graph
+        except Exception:  # a run will say why
+            return set()
+        return {name for i, name in enumerate(self.injected) if i not in graph.reads(graph.outputs)}
+
+    @functools.cached_property
+    def _memory(self) -> Any:
+        try:
+            with jax.ensure_compile_time_eval():
+                return self.transformation.init(jnp.asarray(SAMPLE))
+        except Exception:  # it wants parameters of some structure, and then shows no numbers
+            return None
 
 
 def as_step(name: str, value: Any) -> StepRule:
@@ -120,14 +175,60 @@ def as_step(name: str, value: Any) -> StepRule:
     if isinstance(value, StepRule):
         return value
     if hasattr(value, "init") and hasattr(value, "update"):
-        memory = value.init(jax.numpy.zeros(1))
-        scheduled = getattr(memory, "hyperparams_states", {})
-        injected = {k: v for k, v in getattr(memory, "hyperparams", {}).items() if k not in scheduled}
-        # optax rounded them to float32; the shortest decimal is what the user wrote.
-        return Optimizer(Prebuilt(value), **{k: float(str(v)) for k, v in injected.items()})
+        built = Prebuilt(value)
+        return Optimizer(built, **built.injected)
     if callable(value):
         rule = OptaxSchedule(value)
         with jax.ensure_compile_time_eval():
             checks.real(f"the first step of {name}", value(0), NON_NEGATIVE)
         return rule
     return Constant(checks.real(name, value, NON_NEGATIVE))
+
+
+@functools.cache
+def _shipped() -> dict[str, Any]:
+    import optax
+
+    return {k: v for module in (optax.contrib, optax) for k, v in vars(module).items() if callable(v)}
+
+
+def _metadata(name: str) -> dict[str, Any]:
+    if name == "learning_rate":
+        return {"within": NON_NEGATIVE, "tune": POSITIVE, "calmer": -1}
+    return {"within": Range(0.0, 1.0) if name in DECAYS else NON_NEGATIVE}
+
+
+# A sweep builds an optimizer for each point. Each entry keeps its function alive, so that no id is reused.
+_found_plain: dict[str, tuple[Any, list[str]]] = {}
+
+
+def _plain_numbers(function: Callable[..., Any], given: dict[str, Any], names: list[str]) -> list[str]:
+    """Those of `names` that cannot be traced: the factory branches on them, or makes shapes of them."""
+    if isinstance(function, Prebuilt):
+        return [name for name in names if name in function.settled and not checks.traced(given[name])]
+    start = {k: 0.5 if k in names and (callable(v) or checks.traced(v)) else v for k, v in given.items()}
+    key = repr((id(function), [(k, k in names or v) for k, v in given.items()]))
+
+    def runs(traced: list[str]) -> bool:
+        def step(numbers: dict[str, Any], params: jax.Array) -> Any:
+            built = function(**start | numbers)
+            return built.update(params, built.init(params), params)
+
+        try:
+            record(step, {name: start[name] for name in traced}, SAMPLE)
+        except Exception:
+            return False
+        return True
+
+    if key not in _found_plain:
+        if runs(names):
+            _found_plain[key] = function, []
+        elif runs([]):
+            _found_plain[key] = function, [name for name in names if not runs([name])]
+        else:  # it needs other parameters than the sample
+            return [name for name in names if isinstance(given[name], int)]
+    if moving := [name for name in _found_plain[key][1] if start[name] is not given[name]]:
+        raise InputError(
+            f"this optimizer needs {moving[0]} as a plain number, not a schedule or a traced one"
+        )
+    return _found_plain[key][1]

@@ -2,7 +2,7 @@
 
 `jax.vmap(f, -1, -1)` moves the batch to the front at the first broadcast, and XLA then lays the state
 out trial by trial, so its loops run over the few coefficients, not over the many trials. Here the
-function's jaxpr is batched one equation at a time. The few operations that shape the layout have rules
+function's graph is batched one operation at a time. The few operations that shape the layout have rules
 of their own; every other goes through `jax.vmap`, so any JAX function works.
 """
 
@@ -13,7 +13,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.extend.core import Literal
+
+from jaxiv.core.graph import CUSTOM_DERIVATIVES, Graph, Operation
+from jaxiv.core.tracing import record
 
 # XLA vectorises a sum across trials only if it unrolls the sum, so long ones are cut into pieces.
 LONGEST_SUM = 16
@@ -33,84 +35,89 @@ def over_lanes(function: Callable[..., Any], lanes: int) -> Callable[..., Any]:
     """`function` over the last axis of every argument and result. What it closes over is shared."""
 
     def batched(*args: Any) -> Any:
-        one = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[:-1], a.dtype), args)
-        # A fresh function each time: JAX would cache the trace, and with it the tracers closed over.
-        closed, shape = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*one)
-        outs = _evaluate(closed, [Value(leaf, True) for leaf in jax.tree.leaves(args)], lanes)
-        arrays = [_with_lanes(out, lanes) for out in outs]
-        return jax.tree.unflatten(jax.tree.structure(shape), arrays)
+        traced = record(function, *jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[:-1], a.dtype), args))
+        values = [*(Value(leaf, True) for leaf in jax.tree.leaves(args)), *traced.captured]
+        return traced.results.unflatten(_run(traced.graph, values, lanes))
 
     return batched
 
 
-def _evaluate(closed: Any, args: Sequence[Value], lanes: int) -> list[Value]:
-    jaxpr = closed.jaxpr
-    env = {var: Value(const, False) for var, const in zip(jaxpr.constvars, closed.consts, strict=True)}
-    env.update(zip(jaxpr.invars, args, strict=True))
+def _run(graph: Graph, arguments: Sequence[Any], lanes: int) -> list[jax.Array]:
+    """Arguments that are not a `Value` are shared by all lanes."""
 
-    def read(var: Any) -> Value:
-        return Value(var.val, False) if isinstance(var, Literal) else env[var]
+    def apply(operation: Operation, *inputs: Any) -> list[Any]:
+        values = [_as_value(value) for value in inputs]
+        if not any(value.batched for value in values):
+            return operation.bind(*(value.array for value in values))
+        types = [[graph.types[i] for i in side] for side in (operation.inputs, operation.outputs)]
+        return [Value(array, True) for array in _batch(operation, values, types[0], types[1][0], lanes)]
 
-    for eqn in jaxpr.eqns:
-        values = [read(var) for var in eqn.invars]
-        batched = any(value.batched for value in values)
-        if batched and eqn.primitive.name == "jit":
-            outs = _evaluate(eqn.params["jaxpr"], values, lanes)
-        else:
-            arrays = _batch(eqn, values, lanes) if batched else _bind(eqn, *(v.array for v in values))
-            outs = [Value(a, batched) for a in (arrays if eqn.primitive.multiple_results else [arrays])]
-        env.update(zip(eqn.outvars, outs, strict=True))
-    return [read(var) for var in jaxpr.outvars]
+    return [_with_lanes(_as_value(out), lanes) for out in graph(*arguments, apply=apply)]
 
 
-def _bind(eqn: Any, *arrays: Any) -> Any:
-    return eqn.primitive.bind(*arrays, **eqn.primitive.get_bind_params(eqn.params))
+def _as_value(value: Any) -> Value:
+    return value if isinstance(value, Value) else Value(value, False)
 
 
-def _batch(eqn: Any, values: Sequence[Value], lanes: int) -> Any:
-    name, params = eqn.primitive.name, eqn.params
-    shapes = [var.aval.shape for var in eqn.invars]
-    out = eqn.outvars[0].aval if eqn.outvars else None
-    first = values[0].array
-    if out is None or any(jnp.issubdtype(var.aval.dtype, jax.dtypes.extended) for var in eqn.invars):
-        pass  # an effect, or random keys
+def _batch(operation: Operation, values: list[Value], types: list[Any], out: Any, lanes: int) -> list[Any]:
+    name, params = operation.primitive.name, operation.params
+    shapes, first = [t.shape for t in types], values[0].array
+    if name in CUSTOM_DERIVATIVES:
+        return _custom(operation, values, lanes)
+    if name == "bitcast_convert_type" and shapes[0] != out.shape:  # `vmap` would split or join the lanes
+        return _in_front(operation, values)
+    if any(jnp.issubdtype(t.dtype, jax.dtypes.extended) for t in types):
+        pass  # random keys
     elif name in ELEMENTWISE:
-        return _bind(eqn, *(_spread(value, out.shape, lanes) for value in values))
+        return operation.bind(*(_spread(value, out.shape, lanes) for value in values))
     elif name == "broadcast_in_dim":
-        return lax.broadcast_in_dim(first, (*out.shape, lanes), (*params["broadcast_dimensions"], out.ndim))
+        return [lax.broadcast_in_dim(first, (*out.shape, lanes), (*params["broadcast_dimensions"], out.ndim))]
     elif name == "squeeze" or (name == "reshape" and params["dimensions"] is None):
-        return first.reshape(*out.shape, lanes)
+        return [first.reshape(*out.shape, lanes)]
     elif name == "transpose":
-        return first.transpose(*params["permutation"], out.ndim)
+        return [first.transpose(*params["permutation"], out.ndim)]
     elif name in ("concatenate", "stack"):
-        parts = [_spread(value, shape, lanes) for value, shape in zip(values, shapes, strict=True)]
-        return _bind(eqn, *parts)
+        return operation.bind(*(_spread(v, shape, lanes) for v, shape in zip(values, shapes, strict=True)))
     elif name == "split":
-        return _bind(eqn, first)
+        return operation.bind(first)
     elif name == "reduce_sum" and len(params["axes"]) == 1:
-        return _sum(first, params["axes"][0])
-    elif name == "dot_general" and len(params["dimension_numbers"][0][0]) <= 1:
-        return _dot(values, shapes, params["dimension_numbers"], out, lanes)
-    if name in ("custom_jvp_call", "custom_vjp_call"):
-        return _custom(eqn, values, lanes)
+        return [_sum(first, params["axes"][0])]
+    elif name == "dot_general" and len(params["dimension_numbers"][0][0]) <= 1 and out.dtype != bool:
+        return [_dot(values, shapes, params["dimension_numbers"], out, lanes)]
+    if name == "jit":  # kept whole for its effects; there may be anything inside
+        return _in_front(operation, values)
     axes = [-1 if value.batched else None for value in values]
-    return jax.vmap(functools.partial(_bind, eqn), axes, -1)(*(value.array for value in values))
+    return jax.vmap(operation.bind, axes, -1)(*(value.array for value in values))
 
 
-def _custom(eqn: Any, values: Sequence[Value], lanes: int) -> list[jax.Array]:
-    """A function with its own derivative, which `vmap` batches reliably only along the first axis."""
+def _in_front(operation: Operation, values: Sequence[Value]) -> list[jax.Array]:
+    """The plainest use of `vmap`, for operations whose rules are right only there."""
+    moved = [jnp.moveaxis(array, -1, 0) if batched else array for array, batched in values]
+    return jax.vmap(operation.bind, [0 if value.batched else None for value in values], -1)(*moved)
+
+
+def _custom(operation: Operation, values: Sequence[Value], lanes: int) -> list[jax.Array]:
+    """A function with its own derivative. Both are batched, and stay attached."""
     batched = [value.batched for value in values]
 
-    def in_front(*arrays: Any) -> list[jax.Array]:
-        moved = [jnp.moveaxis(a, -1, 0) if b else a for a, b in zip(arrays, batched, strict=True)]
-        return jax.vmap(functools.partial(_bind, eqn), [0 if b else None for b in batched], -1)(*moved)
+    def each(function: Callable[..., Any], arrays: Sequence[Any], flags: list[bool]) -> list[jax.Array]:
+        pairs = list(map(Value, arrays, flags))
+        one = (jax.ShapeDtypeStruct(jnp.shape(a)[: -1 if b else None], jnp.result_type(a)) for a, b in pairs)
+        return _run(record(function, *one).graph, pairs, lanes)
 
     @jax.custom_jvp
     def call(*arrays: Any) -> list[jax.Array]:
-        outs = _evaluate(eqn.params["call_jaxpr"], list(map(Value, arrays, batched)), lanes)
-        return [_with_lanes(out, lanes) for out in outs]
+        return _run(Graph.of(operation.params["call_jaxpr"])[0], list(map(Value, arrays, batched)), lanes)
 
-    call.defjvp(lambda primals, tangents: jax.jvp(in_front, primals, tangents))
+    @call.defjvp
+    def slopes(primals: Any, tangents: Any) -> Any:
+        n = len(primals)
+        arrays = (*primals, *tangents)
+        if operation.primitive.name == "custom_vjp_call" or any(a.dtype == jax.dtypes.float0 for a in arrays):
+            return jax.jvp(lambda *a: _in_front(operation, list(map(Value, a, batched))), primals, tangents)
+        both = each(lambda *a: jax.jvp(operation.bind, a[:n], a[n:]), arrays, 2 * batched)
+        return both[: len(both) // 2], both[len(both) // 2 :]
+
     return call(*(value.array for value in values))
 
 

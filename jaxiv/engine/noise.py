@@ -5,6 +5,7 @@ its two words into the normals of that slot at steps 2p + 1 and 2p + 2, so no ha
 normals are computed in float32 whatever the run's precision. Changing any of this changes VERSION.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -103,6 +104,12 @@ def keys(seed: jax.Array, trials: jax.Array, first: Any, steps: int, domain: int
     step = jnp.asarray(first, U32) + jnp.arange(steps, dtype=U32)
     words = threefry(seed, trials, step.reshape(-1, *(1,) * trials.ndim), U32(domain | KEYS))
     return jax.random.wrap_key_data(jnp.stack(words, axis=-1), impl="threefry2x32")
+
+
+@functools.cache
+def key_shape() -> jax.ShapeDtypeStruct:
+    """That of one of those keys."""
+    return jax.eval_shape(lambda: jax.random.key(0, impl="threefry2x32"))
 
 
 def _polynomial(coefficients: tuple[float, ...], x: jax.Array) -> jax.Array:

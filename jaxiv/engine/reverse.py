@@ -13,7 +13,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxiv.core.types import Tree
 from jaxiv.engine.policy import Tiling
-from jaxiv.engine.scan import Case, Streams
+from jaxiv.engine.scan import Case, Streams, only_if
 
 BLOCK = 16  # going back, each step of a block keeps its state
 # Up to this many blocks, the state after each is kept. Beyond, only the square root of them are.
@@ -57,7 +57,7 @@ def _one_tile(case: Case, streams: Streams, stops: tuple[int, ...]) -> Tree:
     @functools.partial(jax.checkpoint, prevent_cse=False)
     def block(state: Tree, first: jax.Array, low: jax.Array, high: jax.Array) -> Tree:
         def run(state: Tree) -> Tree:
-            rows = streams.rows(case, streams.noise(case.source, first))
+            rows = streams.rows(case, streams.noise(case, first))
             return streams.steps(case, state, rows, first, low, high, fixed=True)
 
         return lax.cond(first < high, run, lambda state: state, state)
@@ -66,7 +66,9 @@ def _one_tile(case: Case, streams: Streams, stops: tuple[int, ...]) -> Tree:
         low, high = bounds
         firsts = low - low % size + size * jnp.arange(length, dtype=jnp.int32)
         state, _ = lax.scan(lambda state, first: (block(state, first, low, high), None), state, firsts)
-        return state, streams.observe(case, state, high)
+        return state, streams.observe(
+            *only_if(jnp.isin(high, np.array(stops, np.int32)), (case, state)), high
+        )
 
     outer = span if blocks <= KEPT_BLOCKS else jax.checkpoint(span, prevent_cse=False)
     _, seen = lax.scan(outer, streams.start(case), (ends[:-1], ends[1:]))

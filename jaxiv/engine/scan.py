@@ -6,29 +6,58 @@ tile steps through them.
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
 from jaxiv.core.errors import InputError
+from jaxiv.core.spec import Spec
+from jaxiv.core.tracing import Traced
 from jaxiv.core.types import Row, Source, Tree
 from jaxiv.engine import noise
 from jaxiv.engine.lanes import over_lanes
 from jaxiv.engine.policy import Tiling
 
 
-class Case(NamedTuple):
-    """One grid point.
+class Numbers(NamedTuple):
+    """The leaves of a case's source, of its algorithm and of its observer."""
 
-    `observe(algorithm, source, state, t, seed, trial)` measures one stream, as a dict of arrays. Of the
-    names in `observe.last_only`, `advance` keeps only the latest value.
-    """
+    source: list[Any]
+    algorithm: list[Any]
+    observer: list[Any]
 
-    source: Source
-    algorithm: Any
-    observe: Any
+
+class Case(Spec):
+    """One grid point: its numbers, and traced functions of one stream. A state is a list of arrays."""
+
+    last_only: ClassVar[tuple[str, ...]] = ("theta",)  # of these observations only the latest is kept
+
+    numbers: Numbers
+    normals: int  # that a row is drawn from; or 0, for a key
+    draw: Traced  # (numbers.source, randomness) -> row
+    start: Traced  # (numbers.algorithm) -> state
+    step: Traced  # (numbers.algorithm, state, row, t) -> state
+    observe: Traced  # (numbers, state, t, seed, trial) -> {name: array}
+
+    def reads(self) -> set[int]:
+        """The positions of the algorithm's numbers that can reach an observation."""
+        before, own, _ = map(len, self.numbers)
+        start, step, observe = self.start.graph, self.step.graph, self.observe.graph
+        states = range(len(start.outputs))
+        seen = observe.reads(observe.outputs)
+        live = {i for i in states if sum(map(len, self.numbers)) + i in seen}
+        while True:
+            stepped = step.reads(step.outputs[i] for i in live)
+            if not (more := {i for i in states if own + i in stepped} - live):
+                break
+            live |= more
+        read = stepped | start.reads(start.outputs[i] for i in live) | {i - before for i in seen}
+        return read & set(range(own))
+
+    def with_algorithm(self, leaves: list[Any]) -> "Case":
+        return self.replace(numbers=self.numbers._replace(algorithm=leaves))
 
 
 class Streams(NamedTuple):
@@ -43,22 +72,22 @@ class Streams(NamedTuple):
         return over_lanes(function, self.tiling.lanes)
 
     def start(self, case: Case) -> Tree:
-        state = initial_state(case)
+        state = case.start(case.numbers.algorithm)
         return jax.tree.map(lambda a: jnp.broadcast_to(a[..., None], (*a.shape, self.tiling.lanes)), state)
 
-    def noise(self, source: Source, first: jax.Array) -> jax.Array:
+    def noise(self, case: Case, first: jax.Array) -> jax.Array:
         """The randomness of the block after step `first`."""
-        if not source.normals:
+        if not case.normals:
             return noise.keys(self.seed, self.trials, first, self.tiling.block)
         fence = functools.partial(self.fence, first)
-        shape = (self.tiling.block, source.normals)
+        shape = (self.tiling.block, case.normals)
         return fence(lambda: noise.normals(self.seed, self.trials, first, *shape, fence=fence).astype(float))
 
     def rows(self, case: Case, randomness: jax.Array) -> Row:
-        draw = functools.partial(_read, case)
+        draw = functools.partial(case.draw, case.numbers.source)
         if self.tiling.large:  # the block's rows make one matrix product
             return jax.tree.map(lambda a: a[..., None], jax.vmap(draw)(randomness[..., 0]))
-        if case.source.normals:
+        if case.normals:
             return jax.vmap(self.map(draw))(randomness)
         return jax.vmap(jax.vmap(draw, 0, -1))(randomness)
 
@@ -71,19 +100,17 @@ class Streams(NamedTuple):
         if self.tiling.large:  # one stream, as written: its products are large enough to be real dots
             state, rows = jax.tree.map(lambda a: a[..., 0], (state, rows))
 
-        def step(done: jax.Array, state: Tree, row: Row) -> Tree:
-            one = functools.partial(_step, case.algorithm, (done + 1).astype(float))
-            return (one if self.tiling.large else self.map(one))(state, row)
-
         def masked(state: Tree, numbered: tuple[jax.Array, Row]) -> tuple[Tree, None]:
             done, row = numbered
-            new, active = step(done, state, row), (low <= done) & (done < high)
+            active = (low <= done) & (done < high)
+            gated, inputs = only_if(active, (case, (state, row)))
+            new = self.step_of(gated, done, *inputs)
             return jax.tree.map(lambda a, b: jnp.where(active, a, b), new, state), None
 
         def indexed(done: jax.Array, state: Tree) -> Tree:
             index = (done - first).astype(jnp.uint32)  # unsigned, so that no code wraps a negative index
-            return step(
-                done, state, jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, index, 0, False), rows)
+            return self.step_of(
+                case, done, state, jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, index, 0, False), rows)
             )
 
         if fixed:
@@ -92,9 +119,15 @@ class Streams(NamedTuple):
             state = lax.fori_loop(low, high, indexed, state)
         return jax.tree.map(lambda a: a[..., None], state) if self.tiling.large else state
 
+    def step_of(self, case: Case, done: jax.Array, state: Tree, row: Row) -> Tree:
+        def one(state: Tree, row: Row) -> Tree:
+            return case.step(case.numbers.algorithm, state, row, (done + 1).astype(float))
+
+        return (one if self.tiling.large else self.map(one))(state, row)
+
     def observe(self, case: Case, state: Tree, t: jax.Array) -> Tree:
         def one(state: Tree, trial: jax.Array) -> Tree:
-            return case.observe(case.algorithm, case.source, state, t.astype(float), self.seed, trial)
+            return case.observe(case.numbers, state, t.astype(float), self.seed, trial)
 
         if self.tiling.large:
             return jax.tree.map(
@@ -112,10 +145,12 @@ class Streams(NamedTuple):
         return _when(step >= 0, compute)
 
 
-def initial_state(case: Case) -> Tree:
-    """One stream's start."""
-    row = jax.eval_shape(lambda source: source.sample(jax.random.key(0)), case.source)
-    return strongly_typed(case.algorithm.init(row.x.size, row.z.size))
+def only_if(used: jax.Array, inputs: Tree) -> Tree:
+    """The same values, with no derivative unless `used`.
+
+    Discarding a result is not enough: going back, zero times a NaN that it held is NaN.
+    """
+    return jax.tree.map(lambda a: jnp.where(used, a, lax.stop_gradient(a)), inputs)
 
 
 def strongly_typed(state: Tree) -> Tree:
@@ -169,7 +204,7 @@ def advance(
         The state, and the observations with leaves of shape (stops, points, ..., lanes).
     """
     tiling = streams.tiling
-    rows_differ = bool(jax.tree.leaves(varied.source))
+    rows_differ = bool(jax.tree.leaves(varied.numbers.source))
 
     def each_point(function: Callable[..., Tree], state: Tree) -> Tree:
         def one(own: Case, state: Tree) -> Tree:
@@ -189,7 +224,7 @@ def advance(
     def run_block(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         first = carry[0] - carry[0] % tiling.block
         last = jnp.minimum(first + tiling.block, end)
-        randomness = streams.noise(shared.source, first)
+        randomness = streams.noise(shared, first)
         case = join(shared, jax.tree.map(lambda a: a[0], varied))
         common = None if rows_differ else streams.rows(case, randomness)
 
@@ -206,7 +241,7 @@ def advance(
             # Short of a stop this writes zeros, which is cheaper than passing the records to a branch.
             seen = _when(reached, lambda: observe(state, high))
             for name, new in seen.items():
-                if name in shared.observe.last_only:
+                if name in Case.last_only:
                     records[name] = jnp.where(reached, new, records[name])
                 else:
                     records[name] = lax.dynamic_update_index_in_dim(records[name], new, k, 0)
@@ -218,7 +253,7 @@ def advance(
         fresh = each_point(lambda case, _: streams.start(case), None)
         state = jax.tree.map(lambda new, old: jnp.where(start == 0, new, old), fresh, state)
         records = {
-            name: jnp.zeros((1 if name in shared.observe.last_only else len(stops), *a.shape), a.dtype)
+            name: jnp.zeros((1 if name in Case.last_only else len(stops), *a.shape), a.dtype)
             for name, a in jax.eval_shape(observe, state, end).items()
         }
         return lax.while_loop(lambda carry: carry[0] < end, run_block, (start, jnp.int32(0), state, records))[
@@ -229,15 +264,6 @@ def advance(
 def join(shared: Tree, varied: Tree) -> Tree:
     """Two pytrees with None in complementary places, as one."""
     return jax.tree.map(lambda a, b: b if a is None else a, shared, varied, is_leaf=lambda leaf: leaf is None)
-
-
-def _step(algorithm: Any, t: jax.Array, state: Tree, row: Row) -> Tree:
-    return algorithm.step(state, row, t)
-
-
-def _read(case: Case, randomness: jax.Array) -> Row:
-    row = case.source.draw(randomness)
-    return Row(*(getattr(row, name) if name in case.algorithm.reads else None for name in Row._fields))
 
 
 def _when(condition: jax.Array, compute: Callable[[], Tree]) -> Tree:

@@ -11,6 +11,7 @@ from jax.tree_util import Partial
 from jaxiv.core import checks
 from jaxiv.core.errors import InputError
 from jaxiv.core.spec import Spec
+from jaxiv.core.tracing import call, compiled, is_built_in_class, one_call, trace
 from jaxiv.core.types import ArrayLike, Estimate, Moments, Row, Source, Tree, as_row
 
 MOMENT_DRAWS = 2**16
@@ -25,6 +26,13 @@ class Problem(Spec):
     - `noise_size()` and `transform(normals)`, which maps that many standard normals to a `Row`. This is
       several times faster.
     """
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        hook, closed_form = _rows_hook(cls), _owner(cls, "moments")
+        newer = cls.__mro__.index(_owner(cls, hook)) < cls.__mro__.index(closed_form)
+        if hook != "source" and newer and is_built_in_class(closed_form) and closed_form is not Problem:
+            cls.moments = Problem.moments  # type: ignore[method-assign]  # ours were those of other rows
 
     def noise_size(self) -> int:
         return 0
@@ -66,22 +74,46 @@ class Problem(Spec):
 
     def moments(self) -> Moments:
         """Population moments. Unless a subclass knows them, they are estimated from 65,536 fixed draws."""
-        rows, theta = monte_carlo(Partial(Source.sample, self.source())), self.truth().theta
+        rows, theta = monte_carlo(Partial(Source.sample, source_of(self))), self.truth().theta
         return Moments.of(rows, np.zeros(rows.x.shape[1]) if theta is None else theta)
+
+
+def source_of(problem: Problem, reads: tuple[str, ...] = Row._fields) -> Source:
+    """The problem's rows. Where a subclass overrides one way to give them, that way counts."""
+    hook = _rows_hook(type(problem))
+    if hook == "sample":
+        return Source(Partial(_sample, problem), 0)
+    if hook == "transform" and _owner(type(problem), "source") is not Problem:
+        if not problem.noise_size():
+            raise InputError(f"{type(problem).__name__} overrides transform, so it needs a noise_size() too")
+        return Problem.source(problem)
+    return problem.source(reads)
 
 
 def monte_carlo(draw: Partial) -> Tree:
     """Many draws of `draw(key)`, the same at every call: float64 NumPy arrays unless traced."""
-    if checks.traced(draw):
-        return _draws(draw)
-    # One precision, so that a default step does not depend on the precision of the run.
-    with jax.enable_x64(False), jax.ensure_compile_time_eval():
-        return jax.tree.map(lambda a: np.asarray(a, np.float64), _draws(draw))
+    with one_call():
+        if checks.traced(draw) or trace(_draws, draw).captured:
+            return compiled(_draws, draw)
+        # One precision, so that a default step does not depend on the precision of the run.
+        with jax.enable_x64(False):
+            traced = trace(_draws, draw)
+            with jax.ensure_compile_time_eval():
+                return jax.tree.map(lambda a: np.asarray(a, np.float64), call(traced, jax.tree.leaves(draw)))
 
 
-@jax.jit
 def _draws(draw: Partial) -> Tree:
     return jax.vmap(draw)(jax.random.split(jax.random.key(0), MOMENT_DRAWS))
+
+
+def _owner(cls: type, name: str) -> type:
+    return next(base for base in cls.__mro__ if name in vars(base))
+
+
+def _rows_hook(cls: type) -> str:
+    """The method that gives the rows, from the most derived class that defines one."""
+    own = next(vars(base) for base in cls.__mro__ if vars(base).keys() & {"source", "transform", "sample"})
+    return next(name for name in ("source", "transform", "sample") if name in own)
 
 
 def _floats(row: Any) -> Row:

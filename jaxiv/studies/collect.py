@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxiv._version import __version__
 from jaxiv.engine import noise
+from jaxiv.studies.names import MEANINGS
 from jaxiv.studies.parts import Part
 from jaxiv.studies.plan import Job, Plan, Request
 from jaxiv.studies.results import FORMAT, FORMAT_VERSION
@@ -16,28 +17,6 @@ from jaxiv.studies.tally import PER_COEFFICIENT, QUANTILES, Tally
 
 if TYPE_CHECKING:
     import xarray as xr
-
-MEANINGS = {
-    "mse": "mean squared error",
-    "mse_se": "standard error of mse",
-    "mse_survivors": "mean squared error of the trials that have not diverged",
-    "sq_error": "squared error of each trial",
-    "sq_error_std": "standard deviation of the squared error",
-    "sq_error_median": "median squared error",
-    "sq_error_quantile": "quantiles of the squared error",
-    "diverged": "diverged trials",
-    "theta": "final estimate",
-    "first_stage_error": "first-stage squared error",
-    "limit_error": "squared distance to the limit of TOSG",
-    "test_mse": "test MSE",
-    "test_mse_floor": "test MSE of the true parameters",
-    "efficiency_bound": "asymptotic mean squared error of 2SLS",
-    "function_error": "mean squared error of the fitted function",
-    "grad_norm_sq": "squared gradient norm",
-    "coverage": "coverage",
-    "width": "interval width",
-}
-RESERVED = frozenset(MEANINGS) | {"step", "trial", "coef", "q", "algorithm", "point"}
 
 
 class Collector:

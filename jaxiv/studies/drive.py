@@ -36,7 +36,7 @@ class Driver:
             np.zeros((tiling.batches, tiling.points, *a.shape, tiling.lanes), a.dtype) for a in leaves
         ]
         example = devices.Tile([a[: tiling.points] for a in job.varied], self._blank, np.uint32(0))
-        program = devices.Program(job.structure, job.varies, structure, tiling)
+        program = devices.Program(jax.tree.structure(job.case), job.varies, structure, tiling)
         self._runner = devices.Runner(program, job.shared, example, policy, request.dtype)
         self._pace = self._workers * BYTES_A_SECOND / (shapes.state_bytes + 4 * shapes.row_bytes)
         self._save_seconds = 0.0
@@ -50,8 +50,7 @@ class Driver:
         self, points: slice, trials: slice, folder: Folder | None, report: Callable[..., None]
     ) -> Part:
         """The finished part, carrying on from the folder's copy if it has one."""
-        name = f"part-{self._index}-{points.start}-{trials.start}"
-        part = folder.load(name) if folder else Part()
+        name, part = folder.furthest(self._index, points, trials) if folder else ("", Part())
         streams = (points.stop - points.start) * (trials.stop - trials.start)
         report(streams * part.step, restored=True)
         if part.step == self._request.steps:
@@ -73,16 +72,23 @@ class Driver:
                 folder.save(name, part)
         return part
 
+    def rerun(self, points: slice, trials: slice) -> Part:
+        """The part from its start, with its states."""
+        *_, (_, latest) = self._segments(Part(), points, trials, True)
+        return latest()
+
     def _segments(
         self, part: Part, points: slice, trials: slice, keep_state: bool
     ) -> Iterator[tuple[int, Callable[[], Part]]]:
         """After each segment: the step reached, and a way to get the part as it then was."""
         request = self._request
         cutter = Tiles(points.stop - points.start, trials.stop - trials.start, self._tiling)
+        # NumPy saves a bfloat16 as plain bytes.
+        state = [saved.view(blank.dtype) for saved, blank in zip(part.state, self._blank, strict=False)]
         tiles = [
             devices.Tile(
                 [a[points.start + cutter.point_rows(point)] for a in self._job.varied],
-                [cutter.cut(a, point, trial) for a in part.state] if part.step else self._blank,
+                [cutter.cut(a, point, trial) for a in state] if part.step else self._blank,
                 np.uint32(trials.start + trial),
             )
             for point, trial in cutter.corners

@@ -1,17 +1,22 @@
 """The output folder of a run: its lock, its checkpoint and its result."""
 
 import contextlib
+import itertools
 import json
 import os
 from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
 
 from jaxiv.core import files
 from jaxiv.core.errors import StorageError
+from jaxiv.core.types import Setting
 from jaxiv.engine.distributed import from_leader, leads
 from jaxiv.studies import results
-from jaxiv.studies.describe import difference
+from jaxiv.studies.describe import difference, without_code
+from jaxiv.studies.fingerprint import Fingerprint
 from jaxiv.studies.parts import FORMAT_VERSION, Layout, Part
 from jaxiv.studies.plan import Plan
 
@@ -19,21 +24,38 @@ if TYPE_CHECKING:
     import xarray as xr
 
 FORMAT = "jaxiv checkpoint"
+MANIFEST = "checkpoint/manifest.json"
+EDITION = "defaults_edition"  # which the first release did not record
 MAY_GROW = ("steps", "trials", "checkpoints")
 ELSEWHERE = "Use another folder, or start again with --overwrite (overwrite=True)"
+
+
+class Saved(NamedTuple):
+    """What a run needs to know of the one that it carries on."""
+
+    config: dict[str, Any]
+    layouts: list[Any]
+    fingerprint: Any  # as a list, or None
+
+
+def edition_in(path: str | os.PathLike[str]) -> int:
+    """Of the default steps that the folder's run began with. A glance: `Folder.open` checks the manifest."""
+    with contextlib.suppress(OSError, ValueError, LookupError, TypeError):
+        return int({EDITION: 1, **json.loads((Path(path) / MANIFEST).read_bytes())["config"]}[EDITION])
+    return Setting.EDITION
 
 
 class Folder:
     """Every process calls these methods; only the leader touches the disk."""
 
-    def __init__(self, path: str | os.PathLike[str], plan: Plan) -> None:
-        self.path, self._plan = Path(path), plan
-        self._checkpoint = self.path / "checkpoint"
-        self._manifest, self._result = self._checkpoint / "manifest.json", self.path / results.NAME
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self.path = Path(path)
+        self._manifest, self._result = self.path / MANIFEST, self.path / results.NAME
+        self._checkpoint = self._manifest.parent
 
     @contextlib.contextmanager
-    def open(self, overwrite: bool) -> Iterator[list[Any] | None]:
-        """Hold the folder, and give the layouts of the run to carry on, if there is one."""
+    def open(self, overwrite: bool) -> Iterator[Saved | None]:
+        """Hold the folder, and give the run to carry on, if there is one."""
         with contextlib.ExitStack() as held:
 
             def prepare() -> bytes:
@@ -46,18 +68,67 @@ class Folder:
                         raise StorageError(
                             f"{self._manifest} is missing, but its parts are there. {ELSEWHERE}"
                         )
-                return json.dumps(self._resume() if self._manifest.exists() else [None, overwrite]).encode()
+                return json.dumps(
+                    self._read() if self._manifest.exists() else [None, overwrite, None]
+                ).encode()
 
-            layouts, self._overwrite = json.loads(from_leader(prepare))
-            yield layouts
+            saved, self._overwrite, self._finished = json.loads(from_leader(prepare))
+            yield saved and Saved(*saved)
 
-    def begin(self, layouts: list[Layout]) -> None:
-        manifest = {"format": FORMAT, "format_version": FORMAT_VERSION, "config": self._plan.config}
-        manifest |= {"layouts": layouts, "overwrite": self._overwrite}
+    def admit(self, saved: Saved, plan: Plan) -> bool:
+        """Refuse another study than the saved one. Returns whether its code is still in doubt."""
+        old, new = saved.config, json.loads(json.dumps(plan.config))
+        if plan.follows_horizon and old["steps"] != new["steps"]:
+            self.refuse(
+                f"its step sizes depend on the horizon, which was {old['steps']} and is now {new['steps']}"
+            )
+        before, now = without_code(old), without_code(new)
+        apart = dict.fromkeys((*MAY_GROW, "resolved"))
+        self.refuse(difference(before | apart, now | apart))
+        if self._finished:  # what a run that was given up asked for binds nobody
+            self.refuse(_shrinking(self._finished, new))
+        certain = (before, plan.fingerprint, saved.fingerprint) == (old, None, None)
+        if (
+            plan.fingerprint
+            and saved.fingerprint
+            and plan.fingerprint.comparable(Fingerprint(*saved.fingerprint))
+        ):
+            self.refuse(plan.fingerprint.change(Fingerprint(*saved.fingerprint)))
+            certain = True
+        # Estimated moments, and so the default steps, move in their last float32 digits with an upgrade.
+        if change := difference(before["resolved"], now["resolved"], "resolved", rounding=1e-4):
+            self.refuse(f"the code or data behind its default steps changed: {change}")
+        return not certain
+
+    def refuse(self, change: str | None) -> None:
+        if change:
+            raise StorageError(f"{self.path} holds a different study: {change}. {ELSEWHERE}")
+
+    def begin(self, plan: Plan, layouts: list[Layout]) -> None:
+        self._config = plan.config
+        manifest = {"format": FORMAT, "format_version": FORMAT_VERSION, "config": plan.config}
+        manifest |= {"layouts": layouts, "overwrite": self._overwrite, "fingerprint": plan.fingerprint}
         if leads():
             files.write_atomically(self._manifest, json.dumps(manifest).encode())
 
-    def load(self, name: str) -> Part:
+    def copies(self, job: int, points: slice, trials: slice) -> Iterator[tuple[str, Part]]:
+        """Each saved copy of a part, and last an unused name with an empty part."""
+        first = f"part-{job}-{points.start}-{trials.start}"
+        for number in itertools.count():
+            name = f"{first}.{number}" if number else first
+            part = self._load(name)
+            yield name, part
+            if not part.step:
+                return
+
+    def furthest(self, job: int, points: slice, trials: slice) -> tuple[str, Part]:
+        """The copy to carry on from. One that has gone past this run's end is kept for a longer run."""
+        *copies, empty = self.copies(job, points, trials)
+        wanted = trials.stop - trials.start, np.array(self._config["checkpoints"])
+        usable = [(name, part) for name, part in copies if part.leads_to(*wanted)]
+        return max(usable, key=lambda copy: copy[1].step, default=empty)
+
+    def _load(self, name: str) -> Part:
         path = self._checkpoint / f"{name}.npz"
         content = from_leader(lambda: b"+" + files.read_bytes(path) if path.exists() else b"")
         if not content:
@@ -73,9 +144,8 @@ class Folder:
         """Write the result. One that it extends is kept under another name."""
         if not leads():
             return
-        if self._result.exists() and not self._overwrite:
-            earlier = results.attributes(self._result)
-            if difference(json.loads(earlier["config"]), self._plan.config) is None:
+        if earlier := self._finished:
+            if all(earlier[key] == self._config[key] for key in MAY_GROW):
                 return
             kept = self.path / f"result-{earlier['steps']}-steps-{earlier['trials']}-trials.nc"
             if not kept.exists():
@@ -90,33 +160,31 @@ class Folder:
         for path in [*self._checkpoint.glob("part-*.npz"), self._manifest]:
             path.unlink(missing_ok=True)
 
-    def _resume(self) -> list[Any]:
+    def _read(self) -> list[Any]:
+        """The saved run, whether it may replace the result, and the configuration of that result."""
         try:
             manifest = json.loads(files.read_bytes(self._manifest))
             files.check_version(manifest["format_version"], FORMAT_VERSION, self._manifest)
-            old, layouts, overwrite = manifest["config"], manifest["layouts"], manifest["overwrite"]
+            saved = Saved(
+                {EDITION: 1, **manifest["config"]}, manifest["layouts"], manifest.get("fingerprint")
+            )
+            overwrite = manifest["overwrite"]
         except (ValueError, KeyError, TypeError) as error:
             raise StorageError(f"{self._manifest} is truncated or damaged. {ELSEWHERE}") from error
-        if change := self._obstacle(old, json.loads(json.dumps(self._plan.config))):
-            raise StorageError(f"{self.path} holds a different study: {change}. {ELSEWHERE}")
-        if self._result.exists() and not overwrite:
-            results.attributes(self._result)  # a newer or damaged result is refused now, not after the run
-        return [layouts, overwrite]
+        # A newer or damaged result is refused now, not after the run.
+        finished = self._result.exists() and not overwrite and results.attributes(self._result)
+        return [saved, overwrite, finished and json.loads(finished["config"])]
 
-    def _obstacle(self, old: dict[str, Any], new: dict[str, Any]) -> str | None:
-        if self._plan.follows_horizon and old["steps"] != new["steps"]:
-            return f"its step sizes depend on the horizon, which was {old['steps']} and is now {new['steps']}"
-        fixed = dict.fromkeys(MAY_GROW)
-        if change := difference(old | fixed, new | fixed):
-            return change
-        for key in ("steps", "trials"):
-            if new[key] < old[key]:
-                return f"{key} was {old[key]} and is now {new[key]}, but a study can only grow"
-        missed = sorted({t for t in new["checkpoints"] if t <= old["steps"]} - set(old["checkpoints"]))
-        dropped = sorted(set(old["checkpoints"][:-1]) - set(new["checkpoints"]))
-        if missed or dropped:
-            return f"the checkpoints up to step {old['steps']} changed, first at step {min(missed + dropped)}"
-        return None
+
+def _shrinking(old: dict[str, Any], new: dict[str, Any]) -> str | None:
+    for key in ("steps", "trials"):
+        if new[key] < old[key]:
+            return f"{key} was {old[key]} and is now {new[key]}, but a study can only grow"
+    missed = sorted({t for t in new["checkpoints"] if t <= old["steps"]} - set(old["checkpoints"]))
+    dropped = sorted(set(old["checkpoints"][:-1]) - set(new["checkpoints"]))
+    if missed or dropped:
+        return f"the checkpoints up to step {old['steps']} changed, first at step {min(missed + dropped)}"
+    return None
 
 
 @contextlib.contextmanager

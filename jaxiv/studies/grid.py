@@ -23,6 +23,7 @@ class Grid:
 
     values: dict[str, list[Any]]
     full: bool = True
+    single: frozenset[str] = frozenset()  # the keys whose values came in float32
 
     @classmethod
     def of(cls, grid: Any) -> "Grid":
@@ -37,7 +38,10 @@ class Grid:
             raise InputError("the grid must map fields to lists of values, or be a list of such points")
         if not columns:
             raise InputError('the grid is empty (0 points); name a field, as in {"alpha.scale": [0.5, 1.0]}')
-        return cls({str(key): _column(str(key), values, full) for key, values in columns.items()}, full)
+        single = frozenset(str(key) for key, values in columns.items() if _is_single(values))
+        return cls(
+            {str(key): _column(str(key), values, full) for key, values in columns.items()}, full, single
+        )
 
     @property
     def sizes(self) -> dict[str, int]:
@@ -51,8 +55,10 @@ class Grid:
 
     def coordinates(self) -> dict[str, Any]:
         """Values label their points. Arrays cannot, so their positions do."""
+        # Widened, a float32 0.03 could not be selected as 0.03.
         labels = {
-            k: np.arange(len(v)) if any(map(np.ndim, v)) else np.array(v) for k, v in self.values.items()
+            k: np.arange(len(v)) if any(map(np.ndim, v)) else np.array(v, "f" if k in self.single else None)
+            for k, v in self.values.items()
         }
         if self.full:
             return labels
@@ -115,6 +121,11 @@ def check_keys(keys: Iterable[str], problem: Problem, routes: Sequence[Routes]) 
         if key not in of_problem and not any(key in route.early | route.late for route in routes):
             valid = dict.fromkeys(name for route in routes for name in route.valid)
             raise unknown("field to sweep", key, [*valid, *of_problem])
+
+
+def _is_single(values: Any) -> bool:
+    items = values if isinstance(values, list | tuple) else [values]
+    return all(getattr(item, "dtype", None) == np.float32 for item in items)
 
 
 def _column(key: str, values: Any, distinct: bool) -> list[Any]:

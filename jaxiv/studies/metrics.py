@@ -1,7 +1,7 @@
 """What is measured on one stream at a checkpoint."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,10 +12,12 @@ from jaxiv.algorithms import Algorithm
 from jaxiv.core import checks
 from jaxiv.core.errors import InputError
 from jaxiv.core.spec import Spec, field
+from jaxiv.core.tracing import compiled
 from jaxiv.core.types import ArrayLike, Estimate, Row, Source, Tree
 from jaxiv.engine import noise
 from jaxiv.engine.scan import draw_rows
 from jaxiv.problems import Problem
+from jaxiv.problems.base import source_of
 
 Metric = Callable[[Estimate, Problem], jax.Array]
 HELD_OUT_ROWS = 400
@@ -44,8 +46,6 @@ class TestSet(NamedTuple):
 
 class Observer(Spec):
     """Measures one stream against the truth. A field that is None turns its metric off."""
-
-    last_only: ClassVar[tuple[str, ...]] = ("theta",)
 
     truth: Estimate
     curve: Callable[[jax.Array], jax.Array] | None
@@ -120,7 +120,7 @@ def observer(
     plain = Observer(truth, problem.curve(), problem=problem if metrics else None, metrics=metrics)
     if algorithm.regression() is not None or truth.theta is None:
         return plain, None
-    z, x, y, mean = _test_rows(problem, problem.source(), seed)
+    z, x, y, mean = compiled(_test_rows, problem, source_of(problem), seed)
     if not checks.traced(y):
         z, x, y, mean = jax.tree.map(lambda a: np.asarray(a, np.float64), (z, x, y, mean))
     if mean is None:
@@ -131,7 +131,6 @@ def observer(
     return plain.replace(test=test, limit=limit), ((y - mean @ truth.theta) ** 2).mean()
 
 
-@jax.jit
 def _test_rows(problem: Problem, source: Source, seed: jax.Array) -> tuple[Any, ...]:
     z, x, y, _ = draw_rows(source, seed, jnp.asarray(TEST_TRIAL), HELD_OUT_ROWS, noise.HELD_OUT)
     return z, x, y, jax.vmap(problem.mean_x)(z)

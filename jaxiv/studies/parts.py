@@ -11,7 +11,7 @@ import numpy as np
 from jaxiv.engine.policy import Tiling
 from jaxiv.studies.tally import Tally
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 STREAMS = 8192  # in a part: enough tiles to keep the cores busy, few enough to save at once
 STATE_BYTES = 64_000_000
 
@@ -29,10 +29,11 @@ class Layout(NamedTuple):
         across = min(tiles, -(-trials // tiling.trials))
         points, edges = saved or (tiling.points * -(-tiles // across), [0])
         further = range(edges[-1], trials, across * tiling.trials)
-        return cls(points, [*edges[:-1], *further, trials])
+        return cls(points, sorted({*edges, *further, trials}))
 
-    def ranges(self) -> list[slice]:
-        return [slice(low, high) for low, high in itertools.pairwise(self.edges)]
+    def ranges(self, trials: int) -> list[slice]:
+        """Edges beyond `trials` are left from a larger request that was given up."""
+        return [slice(low, high) for low, high in itertools.pairwise(self.edges) if high <= trials]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,6 +44,12 @@ class Part:
     state: Sequence[np.ndarray] = ()
     tally: Tally | None = None
     theta: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(0))  # at the last checkpoint
+
+    def leads_to(self, trials: int, checkpoints: np.ndarray) -> bool:
+        """Whether a run of these many trials, with these checkpoints, can carry on from here."""
+        passed = checkpoints[checkpoints <= self.step]
+        recorded = np.isin(passed, self.tally.steps if self.tally else ()).all()
+        return bool(recorded and self.step <= checkpoints[-1] and self.state[0].shape[-1] == trials)
 
     def to_bytes(self) -> bytes:
         arrays: dict[str, Any] = {

@@ -1,6 +1,7 @@
 """From a request to jobs: every check happens here, before the scan compiles."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -11,15 +12,18 @@ import psutil
 from jaxiv import theory
 from jaxiv.algorithms import Algorithm
 from jaxiv.core import checks, paths
-from jaxiv.core.errors import InputError
+from jaxiv.core.errors import InputError, warn
+from jaxiv.core.tracing import is_built_in, signature
 from jaxiv.core.types import Setting
 from jaxiv.engine import noise
 from jaxiv.engine.devices import at_precision
 from jaxiv.engine.scan import Case
 from jaxiv.problems import Problem
-from jaxiv.studies import probe
+from jaxiv.problems.base import source_of
+from jaxiv.studies import names, probe
 from jaxiv.studies.describe import describe
-from jaxiv.studies.grid import Grid, Routes, check_keys, numeric_fields, problem_changes
+from jaxiv.studies.fingerprint import PARTS, Fingerprint
+from jaxiv.studies.grid import PROBLEM, Grid, Routes, check_keys, numeric_fields, problem_changes
 from jaxiv.studies.metrics import Metric, observer
 
 PER_DECADE = 10
@@ -51,7 +55,7 @@ class Job:
     """The grid points of one algorithm that have the same shapes, and so share one compilation."""
 
     positions: np.ndarray  # in the result's flat axis of algorithms by grid points
-    structure: Any
+    case: Case  # of the first point
     varies: tuple[bool, ...]
     shared: list[np.ndarray]
     varied: list[np.ndarray]
@@ -73,6 +77,7 @@ class Plan(NamedTuple):
     config: dict[str, Any]
     follows_horizon: bool  # whether some step size depends on `steps`
     points: list[Point]  # in the order of the result
+    fingerprint: Fingerprint | None  # if there is any code of the user's
 
 
 def checkpoints_for(steps: int, checkpoints: Any) -> np.ndarray:
@@ -90,6 +95,8 @@ def label(algorithms: Any) -> dict[str, Algorithm]:
     """Names for one algorithm, a list of them, or a mapping that has its own."""
     if isinstance(algorithms, Mapping):
         named = {str(name): algorithm for name, algorithm in algorithms.items()}
+        if len(named) < len(algorithms):
+            raise InputError(f"two algorithms have the same name as text: {', '.join(map(repr, algorithms))}")
     else:
         several = algorithms if isinstance(algorithms, list | tuple) else [algorithms]
         named = dict(zip(distinct([default_name(a) for a in several]), several, strict=True))
@@ -115,8 +122,8 @@ def distinct(names: Sequence[str]) -> list[str]:
     return out
 
 
-def plan(request: Request) -> Plan:
-    """Call it at the request's precision."""
+def plan(request: Request, edition: int = Setting.EDITION) -> Plan:
+    """Call it at the request's precision. `edition` is that of the default steps."""
     first, keys = next(iter(request.grid)), list(request.grid.values)
     for algorithm in request.algorithms.values():
         probe.check_types(request.problem, algorithm)
@@ -126,7 +133,7 @@ def plan(request: Request) -> Plan:
     # An unknown field is reported below, once the algorithms' fields are known too.
     fields = numeric_fields(request.problem)
     base = paths.assign(request.problem, {k: v for k, v in problem_changes(first).items() if k in fields})
-    resolved = {k: probe.resolve(base, a, request.steps) for k, a in request.algorithms.items()}
+    resolved = {k: probe.resolve(base, a, request.steps, edition) for k, a in request.algorithms.items()}
     routes = [Routes.of(keys, request.algorithms[k], a) for k, a in resolved.items()]
     check_keys(keys, request.problem, routes)
     shapes = [probe.shapes(base, a, request.metrics) for a in resolved.values()]
@@ -140,21 +147,66 @@ def plan(request: Request) -> Plan:
             key = repr({k: np.asarray(v).tolist() for k, v in changes.items()})
             if key not in problems:
                 problem = paths.assign(request.problem, changes)
-                problems[key] = problem, Setting(problem.moments, request.steps)
+                problems[key] = problem, Setting(problem.moments, request.steps, edition=edition)
             problem, setting = problems[key]
             given = paths.assign(algorithm, {name: values[k] for k, name in route.early.items()})
             changed = paths.assign(
                 given.resolve(setting), {name: values[k] for k, name in route.late.items()}
             )
-            group = groups.setdefault((index, probe.signature((problem, changed))), {})
+            group = groups.setdefault((index, signature((problem, changed))), {})
             group[index * request.grid.size + offset] = Point(problem, setting, changed, given)
     shapes = [_check(next(iter(group.values())), request) for group in groups.values()]
     jobs = [_job(group, s, request) for group, s in zip(groups.values(), shapes, strict=True)]
 
-    setting = Setting(lambda: next(iter(problems.values()))[1].moments, request.steps + 1)
+    setting = Setting(lambda: next(iter(problems.values()))[1].moments, request.steps + 1, edition=edition)
     follows = any(a.resolve(setting) != resolved[k] for k, a in request.algorithms.items())
     points = {i: point for group in groups.values() for i, point in group.items()}
-    return Plan(jobs, _config(request, resolved), follows, [points[i] for i in range(request.points)])
+    ordered = [points[i] for i in range(request.points)]
+    names.check_distinct(
+        request.grid.values, request.metrics, [job.shapes for job in jobs], request.keep_trials
+    )
+    _warn_of_idle_fields(request, routes, jobs, ordered)
+    fingerprint = _fingerprint(request, jobs, ordered)
+    return Plan(jobs, _config(request, resolved, fingerprint, edition), follows, ordered, fingerprint)
+
+
+def _fingerprint(request: Request, jobs: list[Job], points: list[Point]) -> Fingerprint | None:
+    functions = [metric for _, metric in request.metrics]
+    if not functions and is_built_in((request.problem, request.algorithms)):
+        return None
+    problems = {id(point.problem): point.problem for point in points}.values()
+    given = {
+        "problem": [(source_of(problem), problem.truth()) for problem in problems],
+        "algorithms": list(request.algorithms.values()),
+    }
+    derived = (array for job in jobs for array in (*job.shared, *job.varied))
+    return Fingerprint.of([job.case for job in jobs], given, derived)
+
+
+def _warn_of_idle_fields(
+    request: Request, routes: list[Routes], jobs: list[Job], points: list[Point]
+) -> None:
+    """Of a swept field that no algorithm reads, so that all its values would give one result."""
+    for key, values in request.grid.values.items():
+        other = next((value for value in values if not np.array_equal(value, values[0])), None)
+        if key.startswith(PROBLEM) or other is None:
+            continue
+        matters = False
+        for job in jobs:
+            first, route = points[job.positions[0]], routes[job.positions[0] // request.grid.size]
+            for value in (values[0], other) if key in route.early | route.late else ():
+                try:
+                    early = {route.early[key]: value} if key in route.early else {}
+                    late = {route.late[key]: value} if key in route.late else {}
+                    changed = paths.assign(paths.assign(first.given, early).resolve(first.setting), late)
+                except InputError:  # it does not go with the rest of this point, so something reads it
+                    matters = True
+                    continue
+                pairs = zip(jax.tree.leaves(changed), job.case.numbers.algorithm, strict=False)
+                moved = {i for i, (a, b) in enumerate(pairs) if not np.array_equal(a, b)}
+                matters |= signature(changed) != signature(first.algorithm) or bool(moved & job.case.reads())
+        if not matters:
+            warn(f"sweeping {key!r} changes nothing: no algorithm reads it")
 
 
 def _check(point: Point, request: Request) -> probe.Shapes:
@@ -164,13 +216,13 @@ def _check(point: Point, request: Request) -> probe.Shapes:
 
 def _job(points: dict[int, Point], shapes: probe.Shapes, request: Request) -> Job:
     per_problem: dict[int, tuple[Any, ...]] = {}
-    rows, references = [], []
+    rows, references, case = [], [], None
     for problem, setting, algorithm, _ in points.values():
         if id(problem) not in per_problem:
             observe, floor = observer(
                 problem, algorithm, shapes.has_gamma, np.uint32(request.seed), request.metrics
             )
-            case = Case(problem.source(algorithm.reads), algorithm, observe)
+            case = case or probe.case_of(problem, algorithm, observe)
             known = (
                 {}
                 if floor is None
@@ -179,7 +231,11 @@ def _job(points: dict[int, Point], shapes: probe.Shapes, request: Request) -> Jo
                     "efficiency_bound": theory.efficiency_bound(setting.moments, 1),
                 }
             )
-            per_problem[id(problem)] = jax.tree.leaves(case.source), jax.tree.leaves(observe), known
+            per_problem[id(problem)] = (
+                jax.tree.leaves(source_of(problem, algorithm.reads)),
+                jax.tree.leaves(observe),
+                known,
+            )
         before, after, known = per_problem[id(problem)]
         rows.append(before + jax.tree.leaves(algorithm) + after)
         references.append(known)
@@ -191,12 +247,15 @@ def _job(points: dict[int, Point], shapes: probe.Shapes, request: Request) -> Jo
         else:
             shared.append(at_precision(column[0], request.dtype))
     stacked = {name: np.array([known[name] for known in references]) for name in references[0]}
-    return Job(
-        np.array(list(points)), jax.tree.structure(case), tuple(varies), shared, varied, shapes, stacked
-    )
+    assert case is not None
+    return Job(np.array(list(points)), case, tuple(varies), shared, varied, shapes, stacked)
 
 
-def _config(request: Request, resolved: dict[str, Algorithm]) -> dict[str, Any]:
+def _config(
+    request: Request, resolved: dict[str, Algorithm], fingerprint: Fingerprint | None, edition: int
+) -> dict[str, Any]:
+    digests = fingerprint.digests if fingerprint else dict.fromkeys(PARTS, "")
+    problem, algorithms, metrics = (functools.partial(describe, code=digests[part]) for part in PARTS)
     return {
         "steps": request.steps,
         "trials": request.trials,
@@ -205,12 +264,13 @@ def _config(request: Request, resolved: dict[str, Algorithm]) -> dict[str, Any]:
         "keep_trials": request.keep_trials,
         "checkpoints": request.checkpoints.tolist(),
         "stream_version": noise.VERSION,
-        "problem": describe(request.problem),
-        "algorithms": [{"name": name, **describe(a)} for name, a in request.algorithms.items()],
-        "resolved": [describe(a) for a in resolved.values()],
+        "defaults_edition": edition,
+        "problem": problem(request.problem),
+        "algorithms": [{"name": name, **algorithms(a)} for name, a in request.algorithms.items()],
+        "resolved": [algorithms(a) for a in resolved.values()],
         "sweep": [{"field": k, "values": describe(v)} for k, v in request.grid.values.items()],
         "full_grid": request.grid.full,
-        "metrics": describe(dict(request.metrics)),
+        "metrics": metrics(dict(request.metrics)),
     }
 
 

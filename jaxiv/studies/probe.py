@@ -1,20 +1,20 @@
 """Checks that a problem and an algorithm fit together, from shapes alone: nothing compiles."""
 
-import functools
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.flatten_util import ravel_pytree
 
 from jaxiv.algorithms import Algorithm
 from jaxiv.core import checks
 from jaxiv.core.errors import InputError
+from jaxiv.core.tracing import Traced, trace
 from jaxiv.core.types import Estimate, Row, Setting, Source, Tree
-from jaxiv.engine.scan import Case, initial_state
+from jaxiv.engine import noise
+from jaxiv.engine.scan import Case, Numbers, strongly_typed
 from jaxiv.problems import Problem
+from jaxiv.problems.base import source_of
 from jaxiv.studies.metrics import Metric, Observer
 
 
@@ -31,12 +31,6 @@ class Shapes(NamedTuple):
         return sum(leaf.size for leaf in jax.tree.leaves(self.state))
 
 
-def signature(tree: Tree) -> tuple[Any, tuple[Any, ...]]:
-    """What a trace of `tree` depends on: its structure, and the shape and kind of each leaf."""
-    leaves, structure = jax.tree.flatten(tree)
-    return structure, tuple((np.shape(a), kind_of(a)) for a in leaves)
-
-
 def check_types(problem: Any, algorithm: Any) -> None:
     for value, base, example in ((problem, Problem, "LinearIV()"), (algorithm, Algorithm, "OTSG()")):
         if not isinstance(value, base):
@@ -48,7 +42,7 @@ def check_types(problem: Any, algorithm: Any) -> None:
 
 def check_problem(problem: Problem, algorithm: Algorithm) -> Row:
     """The shapes of one row."""
-    row = _row(signature(problem.source()), jax.config.jax_enable_x64)  # type: ignore[attr-defined]
+    row = _drawing(source_of(problem), Row._fields).shapes
     name, (theta, gamma) = type(problem).__name__, problem.truth()
     if (
         row.z.ndim != 1
@@ -75,90 +69,88 @@ def check_problem(problem: Problem, algorithm: Algorithm) -> Row:
     return row
 
 
-def resolve(problem: Problem, algorithm: Algorithm, steps: int) -> Algorithm:
+def resolve(problem: Problem, algorithm: Algorithm, steps: int, edition: int = Setting.EDITION) -> Algorithm:
     """The algorithm with every step explicit, once the pair is known to fit."""
     check_types(problem, algorithm)
     check_problem(problem, algorithm)
-    return algorithm.resolve(Setting(problem.moments, steps))
+    return algorithm.resolve(Setting(problem.moments, steps, edition=edition))
 
 
 def shapes(problem: Problem, algorithm: Algorithm, metrics: tuple[tuple[str, Metric], ...] = ()) -> Shapes:
     """Trace `init`, `step` and the metrics of a resolved algorithm, and refuse what cannot run."""
-    observe = Observer(
+    observer = Observer(
         problem.truth(), problem.curve(), problem=problem if metrics else None, metrics=metrics
     )
-    case = Case(problem.source(algorithm.reads), algorithm, observe)
-    return _shapes(signature(case), jax.config.jax_enable_x64)  # type: ignore[attr-defined]
+    case = case_of(problem, algorithm, observer)
+    state, seen = case.start.shapes, case.observe.shapes
+    state_bytes = sum(a.size * a.dtype.itemsize for a in state)
+    drawn = case.normals + sum(a.size for a in jax.tree.leaves(case.draw.shapes))
+    has_gamma = _checked_start(problem, algorithm)[1].gamma is not None
+    theta = seen["theta"]
+    return Shapes(state, state_bytes, drawn * theta.dtype.itemsize, theta.size, has_gamma, tuple(seen))
 
 
-def check_step(algorithm: Algorithm, state: Tree, row: Row) -> None:
-    """Refuse a `step` that changes the form of the state. Call it under a trace."""
-    before = jax.tree.map(lambda a: (a.shape, a.dtype.name), state)
-    row = Row(*(value if name in algorithm.reads else None for name, value in row._asdict().items()))
-    new = algorithm.step(state, row, jnp.ones(()))
-    after = jax.tree.map(lambda a: (jnp.shape(a), jnp.result_type(a).name), new)
+def case_of(problem: Problem, algorithm: Algorithm, observer: Observer) -> Case:
+    """The three, traced: what the engine runs."""
+    source, (start, _) = source_of(problem, algorithm.reads), _checked_start(problem, algorithm)
+    draw, state = _drawing(source, tuple(algorithm.reads)), start.shapes
+    t, word = np.zeros(()), np.uint32(0)
+    return Case(
+        Numbers(*map(jax.tree.leaves, (source, algorithm, observer))),
+        source.normals,
+        draw,
+        start.flat(),
+        trace(checked_step, algorithm, state, draw.shapes, t).flat(),
+        trace(_observe, source, algorithm, observer, state, t, word, word),
+    )
+
+
+def checked_step(algorithm: Algorithm, state: Tree, row: Row, t: jax.Array) -> Tree:
+    """`step`, refused if it changes the form of the state."""
+    new = strongly_typed(algorithm.step(state, row, t))
+    before, after = (jax.tree.map(lambda a: (a.shape, a.dtype.name), tree) for tree in (state, new))
     if before != after:
         raise InputError(
             f"{type(algorithm).__name__}.step must return a state like the one it gets: "
             f"it got {before} and returned {after}"
         )
+    return new
 
 
-def named_metrics(
-    metrics: Mapping[str, Metric] | None, taken: frozenset[str]
-) -> tuple[tuple[str, Metric], ...]:
-    if metrics is not None and not isinstance(metrics, Mapping):
-        raise InputError(f'metrics must map names to functions, as in {{"name": f}}; got {metrics!r}')
-    for name, metric in (metrics or {}).items():
-        if not (isinstance(name, str) and name.isidentifier()) or name.endswith(("_se", "_trials")):
-            raise InputError(
-                f"a metric's name must be an identifier not ending in _se or _trials, got {name!r}"
-            )
-        if name in taken:
-            raise InputError(f"the metric name {name!r} is taken by a built-in variable")
-        if not callable(metric):
-            raise InputError(f"the metric {name!r} must be a function of (estimate, problem)")
-    return tuple((metrics or {}).items())
+def only(fields: tuple[str, ...], row: Row) -> Row:
+    return Row(*(value if name in fields else None for name, value in row._asdict().items()))
 
 
-def kind_of(leaf: Any) -> Any:
-    dtype = getattr(leaf, "dtype", None)
-    return float if dtype is None or dtype.kind == "f" else dtype
+def _drawing(source: Source, fields: tuple[str, ...]) -> Traced:
+    return trace(
+        _draw, source, np.zeros(source.normals) if source.normals else noise.key_shape(), fields=fields
+    )
 
 
-def _abstract(key: tuple[Any, tuple[Any, ...]]) -> Tree:
-    structure, leaves = key
-    return structure.unflatten(jax.ShapeDtypeStruct(s, jax.dtypes.canonicalize_dtype(k)) for s, k in leaves)
+def _checked_start(problem: Problem, algorithm: Algorithm) -> tuple[Traced, Estimate]:
+    """`init`, and the shapes of its estimate."""
+    row = _drawing(source_of(problem), Row._fields).shapes
+    start = trace(_start, algorithm, d_x=row.x.size, d_z=row.z.size)
+    return start, trace(_estimate, algorithm, start.shapes, row.x).shapes
 
 
-def _one_row(source: Source) -> Row:
-    return source.sample(jax.random.key(0))
+def _draw(source: Source, randomness: jax.Array, fields: tuple[str, ...]) -> Row:
+    return only(fields, source.draw(randomness))
 
 
-@functools.lru_cache(maxsize=256)
-def _row(source: Any, x64: bool) -> Row:
-    return jax.eval_shape(_one_row, _abstract(source))
+def _start(algorithm: Algorithm, d_x: int, d_z: int) -> Tree:
+    return strongly_typed(algorithm.init(d_x, d_z))
 
 
-@functools.lru_cache(maxsize=256)
-def _shapes(key: Any, x64: bool) -> Shapes:
-    def trace(case: Case) -> Tree:
-        algorithm, state, row = case.algorithm, initial_state(case), _one_row(case.source)
-        estimate, g = Estimate(*algorithm.estimate(state)), algorithm.regression()
-        if g is None and getattr(estimate.theta, "shape", None) != row.x.shape:
-            got = jax.tree.map(jnp.shape, estimate.theta)
-            raise InputError(
-                f"the theta of {type(algorithm).__name__} must have shape {row.x.shape}, got {got}"
-            )
-        if g is not None and (shape := jnp.shape(g(estimate.theta, row.x))) != ():
-            raise InputError(f"the model g(theta, x) must return a scalar, got shape {shape}")
-        check_step(algorithm, state, row)
-        seen = case.observe(algorithm, case.source, state, jnp.ones(()), jnp.uint32(0), jnp.uint32(0))
-        read = [value for name, value in row._asdict().items() if name in algorithm.reads]
-        return state, read, ravel_pytree(estimate.theta)[0], estimate.gamma, seen
+def _estimate(algorithm: Algorithm, state: Tree, x: jax.Array) -> Estimate:
+    estimate, g = Estimate(*algorithm.estimate(state)), algorithm.regression()
+    if g is None and getattr(estimate.theta, "shape", None) != x.shape:
+        got = jax.tree.map(jnp.shape, estimate.theta)
+        raise InputError(f"the theta of {type(algorithm).__name__} must have shape {x.shape}, got {got}")
+    if g is not None and (shape := jnp.shape(g(estimate.theta, x))) != ():
+        raise InputError(f"the model g(theta, x) must return a scalar, got shape {shape}")
+    return estimate
 
-    case = _abstract(key)
-    state, read, theta, gamma, seen = jax.eval_shape(trace, case)
-    state_bytes = sum(a.size * a.dtype.itemsize for a in jax.tree.leaves(state))
-    row_bytes = (case.source.normals + sum(a.size for a in read)) * theta.dtype.itemsize
-    return Shapes(state, state_bytes, row_bytes, theta.size, gamma is not None, tuple(seen))
+
+def _observe(source: Source, algorithm: Algorithm, observer: Observer, *stream: Any) -> dict[str, jax.Array]:
+    return observer(algorithm, source, *stream)

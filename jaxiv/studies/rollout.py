@@ -10,16 +10,17 @@ import numpy as np
 from jaxiv.algorithms import Algorithm
 from jaxiv.core import checks
 from jaxiv.core.errors import InputError
+from jaxiv.core.tracing import kind_of, one_call
 from jaxiv.engine import noise, reverse
 from jaxiv.engine.policy import Policy
-from jaxiv.engine.scan import Case
 from jaxiv.problems import Problem
 from jaxiv.studies import probe
-from jaxiv.studies.collect import RESERVED
 from jaxiv.studies.metrics import Metric, observer
+from jaxiv.studies.names import named_metrics
 from jaxiv.studies.plan import checkpoints_for
 
 
+@one_call()
 def rollout(
     problem: Problem,
     algorithm: Algorithm,
@@ -57,12 +58,12 @@ def rollout(
         if checks.traced(seed)
         else np.uint32(checks.count("seed", seed, 0, noise.MAX_SEED))
     )
-    named = probe.named_metrics(metrics, RESERVED)
+    named = named_metrics(metrics)
     algorithm = probe.resolve(problem, algorithm, int(stops[-1]))
     shapes = probe.shapes(problem, algorithm, named)
     observe, _ = observer(problem, algorithm, shapes.has_gamma, seed, named)
-    case = Case(problem.source(algorithm.reads), algorithm, observe)
-    case = jax.tree.map(lambda a: jnp.asarray(a, probe.kind_of(a)), case)
+    case = probe.case_of(problem, algorithm, observe)
+    case = jax.tree.map(lambda a: jnp.asarray(a, kind_of(a)), case)
     tiling = (policy or Policy(threads=1, devices=1, block=reverse.BLOCK)).tiling(
         shapes.state_bytes, shapes.row_bytes, len(numbers)
     )

@@ -1,26 +1,31 @@
 """`simulate` and `sweep`."""
 
 import contextlib
+import dataclasses
 import os
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, TypedDict, Unpack
 
+import jax
 import numpy as np
 
 from jaxiv.algorithms import Algorithm
 from jaxiv.core import checks
 from jaxiv.core.errors import InputError, unknown
+from jaxiv.core.tracing import one_call
+from jaxiv.core.types import Setting
 from jaxiv.engine import noise
 from jaxiv.engine.devices import precision
 from jaxiv.engine.policy import Policy
 from jaxiv.problems import Problem
-from jaxiv.studies import cautions, probe
-from jaxiv.studies.collect import RESERVED, Collector
+from jaxiv.studies import audit, cautions
+from jaxiv.studies.collect import Collector
 from jaxiv.studies.drive import Driver, saving_on_sigterm
-from jaxiv.studies.folder import Folder
+from jaxiv.studies.folder import EDITION, Folder, Saved, edition_in
 from jaxiv.studies.grid import Grid
 from jaxiv.studies.metrics import Metric
-from jaxiv.studies.plan import Request, checkpoints_for, label, plan
+from jaxiv.studies.names import named_metrics
+from jaxiv.studies.plan import Plan, Request, checkpoints_for, label, plan
 from jaxiv.studies.progress import Progress, reporting
 
 if TYPE_CHECKING:
@@ -118,12 +123,13 @@ def checked_request(
         checks.count("trials", trials, high=noise.MAX_TRIALS),
         checks.count("seed", seed, 0, noise.MAX_SEED),
         checkpoints_for(steps, options.get("checkpoints")),
-        probe.named_metrics(options.get("metrics"), RESERVED),
+        named_metrics(options.get("metrics")),
         checks.flag("keep_trials", options.get("keep_trials", True)),
         checks.precision(options.get("dtype", "float32")),
     )
 
 
+@one_call()
 def _run(
     problem: Problem, algorithm: Algorithms, grid: Grid, steps: int, trials: int, seed: int, options: Options
 ) -> "xr.Dataset":
@@ -131,21 +137,29 @@ def _run(
     policy, out = options.get("policy") or Policy(), options.get("out")
     if not isinstance(policy, Policy):
         raise InputError(f"policy must be a jaxiv.Policy, got {policy!r}")
+    overwrite = checks.flag("overwrite", options.get("overwrite", False))
+    # Other hosts may not see the folder; they learn its edition once it is open.
+    alone = out is not None and not overwrite and jax.process_count() == 1
     with precision(request.dtype):
-        planned = plan(request)
+        planned = plan(request, edition_in(out) if out is not None and alone else Setting.EDITION)
     cautions.before(request, planned.points)
-    folder, collector = None if out is None else Folder(out, planned), Collector(request, planned)
+    folder = None if out is None else Folder(out)
     with contextlib.ExitStack() as stack:
         saved = None
         if folder:
             stack.enter_context(saving_on_sigterm())
-            saved = stack.enter_context(
-                folder.open(checks.flag("overwrite", options.get("overwrite", False)))
-            )
+            saved = stack.enter_context(folder.open(overwrite))
+        if folder and saved:
+            if saved.config[EDITION] != planned.config[EDITION]:
+                with precision(request.dtype):
+                    planned = plan(request, saved.config[EDITION])
+            if folder.admit(saved, planned):
+                _audit(folder, saved, request, planned, policy)
+        collector = Collector(request, planned)
         drivers = [Driver(i, job, request, policy) for i, job in enumerate(planned.jobs)]
-        layouts = [driver.layout(saved and saved[i]) for i, driver in enumerate(drivers)]
+        layouts = [driver.layout(saved and saved.layouts[i]) for i, driver in enumerate(drivers)]
         if folder:
-            folder.begin(layouts)
+            folder.begin(planned, layouts)
         with reporting(
             options.get("progress", False), request.points * request.trials * request.steps
         ) as report:
@@ -153,10 +167,33 @@ def _run(
                 for first in range(0, len(job.positions), layout.points):
                     points = slice(first, min(first + layout.points, len(job.positions)))
                     collector.add(
-                        job, points, (driver.finish(points, t, folder, report) for t in layout.ranges())
+                        job,
+                        points,
+                        (driver.finish(points, t, folder, report) for t in layout.ranges(request.trials)),
                     )
         result = collector.dataset()
         if folder:
             folder.finish(result)
     cautions.after(request, planned.points, result)
     return result
+
+
+def _audit(folder: Folder, saved: Saved, request: Request, planned: Plan, policy: Policy) -> None:
+    """Refuse the folder unless the first saved part of each job comes out the same again."""
+    for index, (job, layout) in enumerate(zip(planned.jobs, saved.layouts, strict=True)):
+        points = slice(0, min(layout[0], len(job.positions)))
+        for low in layout[1]:
+            _, part = next(folder.copies(index, points, slice(low, None)))
+            if part.step:
+                break
+
+        def rerun(
+            trials: int, stops: np.ndarray, job: Any = job, points: Any = points, low: int = low
+        ) -> Any:
+            short = dataclasses.replace(request, steps=int(stops[-1]), trials=trials, checkpoints=stops)
+            return Driver(0, job, short, policy).rerun(points, slice(low, low + trials))
+
+        if part.step and not audit.reproduces(part, rerun):
+            folder.refuse(
+                "its code or data changed, for its first trials no longer come out as they were saved"
+            )

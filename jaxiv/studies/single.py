@@ -9,11 +9,13 @@ import numpy as np
 from jaxiv.algorithms import Algorithm
 from jaxiv.core import checks
 from jaxiv.core.errors import InputError, warn
+from jaxiv.core.tracing import compiled, one_call, trace
 from jaxiv.core.types import ArrayLike, Estimate, Moments, Row, Setting, Tree
 from jaxiv.engine import noise
 from jaxiv.engine.devices import precision
 from jaxiv.engine.scan import draw_rows, over_rows, strongly_typed
 from jaxiv.problems import Problem
+from jaxiv.problems.base import source_of
 from jaxiv.studies import probe
 
 
@@ -22,14 +24,24 @@ def with_defaults(problem: Problem, algorithm: Algorithm, steps: int) -> Algorit
     return probe.resolve(problem, algorithm, checks.count("steps", steps))
 
 
-def draw(problem: Problem, steps: int, trial: int = 0, seed: int = 0, *, dtype: Any = "float64") -> Row:
-    """The rows that `simulate` gives to one trial, as NumPy arrays with a leading axis of steps."""
+def draw(problem: Problem, steps: int, trial: int = 0, seed: int = 0, *, dtype: Any = None) -> Row:
+    """The rows that `simulate` gives to one trial, as NumPy arrays with a leading axis of steps.
+
+    Args:
+        dtype: The precision of the run whose rows are wanted. By default they are float64 arrays of the rows
+            that a run with no `dtype` sees. That matters for a problem with `sample(key)`, because
+            `jax.random` makes other numbers from one key in each precision.
+    """
     steps = checks.count("steps", steps, high=noise.MAX_STEPS)
     seed, trial = checks.count("seed", seed, 0, noise.MAX_SEED), checks.count("trial", trial, 0, 2**32 - 1)
-    with precision(checks.precision(dtype)):
-        return jax.tree.map(np.asarray, _draw(problem.source(), np.uint32(seed), np.uint32(trial), steps))
+    wanted = checks.precision("float64" if dtype is None else dtype)
+    by_key = dtype is None and not source_of(problem).normals
+    with precision(np.dtype("float32") if by_key else wanted):
+        rows = compiled(draw_rows, source_of(problem), np.uint32(seed), np.uint32(trial), count=steps)
+    return jax.tree.map(lambda a: np.asarray(a, wanted), rows)
 
 
+@one_call()
 def replay(
     algorithm: Algorithm,
     z: ArrayLike = None,
@@ -57,13 +69,13 @@ def replay(
     given = Row(z, x, y, x2)
     rows = _checked(given, algorithm)
     algorithm = algorithm.resolve(Setting(lambda: Moments.of(rows, np.zeros(rows.x.shape[1])), len(rows.y)))
-    if checks.traced((algorithm, rows)):
-        return _replay(algorithm, rows)
     if dtype is None:
         single = all(getattr(a, "dtype", None) == np.float32 for a in given if a is not None)
         dtype = "float32" if single else "float64"
+    if checks.traced((algorithm, rows)) or trace(_replay, algorithm, rows).captured:
+        return compiled(_replay, algorithm, rows)
     with precision(checks.precision(dtype)):
-        estimate = jax.tree.map(np.asarray, _replay(algorithm, rows))
+        estimate = jax.tree.map(np.asarray, compiled(_replay, algorithm, rows))
     if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(estimate)):
         warn("the stream diverged: its estimate is not finite")
     return estimate
@@ -91,12 +103,8 @@ def _checked(given: Row, algorithm: Algorithm) -> Row:
     return rows
 
 
-@jax.jit
 def _replay(algorithm: Algorithm, rows: Row) -> Estimate:
-    rows = jax.tree.map(lambda a: a.astype(float), rows)
     state: Tree = strongly_typed(algorithm.init(rows.x.shape[1], rows.z.shape[1]))
-    probe.check_step(algorithm, state, jax.tree.map(lambda a: a[0], rows))
+    first = probe.only(algorithm.reads, jax.tree.map(lambda a: a[0], rows))
+    probe.checked_step(algorithm, state, first, jnp.ones(()))
     return Estimate(*algorithm.estimate(over_rows(algorithm, state, rows, jnp.zeros(()))))
-
-
-_draw = jax.jit(draw_rows, static_argnums=3)

@@ -13,6 +13,7 @@ from jaxiv import theory
 from jaxiv.algorithms import TOSG, Algorithm
 from jaxiv.core import checks
 from jaxiv.core.errors import InputError
+from jaxiv.core.tracing import Traced, compiled, trace
 from jaxiv.engine import devices, reverse, scan
 from jaxiv.engine.policy import Policy, Tiling
 from jaxiv.problems import Problem
@@ -29,7 +30,6 @@ FORWARD_UP_TO = 12  # parameters; measured in docs/tuning.md
 class Goal(NamedTuple):
     """All that is static in a loss."""
 
-    space: Space
     metric: str
     stops: tuple[int, ...]  # the loss is the mean over these
     forward: Tiling
@@ -60,7 +60,9 @@ class Loss:
             raise InputError(
                 'the objective "test_mse" needs a linear model; "final" is the function error here'
             )
-        case = scan.Case(problem.source(algorithm.reads), algorithm, observe)
+        case = probe.case_of(problem, algorithm, observe)
+        self._algorithm = algorithm
+        self._decode = trace(_decode, algorithm, space.encode(algorithm), space=space).flat()
         self._case = jax.device_put(jax.tree.map(lambda a: devices.at_precision(a, self._dtype), case))
         self._problem, self._space, self._steps = problem, space, steps
         self._metric = OWN if metrics else "test_mse" if objective == "test_mse" else "sq_error"
@@ -71,8 +73,8 @@ class Loss:
 
     def each(self, algorithm: Algorithm, first: int, trials: int) -> np.ndarray:
         """The loss of `trials` trials numbered from `first`; infinite where one diverged."""
-        case = self._case._replace(
-            algorithm=jax.tree.map(lambda a: devices.at_precision(a, self._dtype), algorithm)
+        case = self._case.with_algorithm(
+            [devices.at_precision(leaf, self._dtype) for leaf in jax.tree.leaves(algorithm)]
         )
         parts = self._over_tiles(_plain, (case,), first, trials, tangents=0)
         return np.concatenate(parts)[:trials].astype(np.float64)
@@ -83,7 +85,7 @@ class Loss:
         The trials are rounded up to whole tiles.
         """
         forward = mode == "forward" or (mode == "auto" and len(code) <= FORWARD_UP_TO)
-        arguments = (self._case, code.astype(self._dtype))
+        arguments = (self._case, self._decode, code.astype(self._dtype))
         parts = self._over_tiles(
             _forward if forward else _backward, arguments, first, trials, len(code) * forward
         )
@@ -95,11 +97,13 @@ class Loss:
 
     def exact(self, code: np.ndarray) -> tuple[float, np.ndarray, float]:
         """As `slope`, from the exact error curve of Gaussian TOSG."""
-        algorithm = self._case.algorithm
+        algorithm = self._algorithm
         if type(algorithm) is not TOSG or algorithm.model is not None or self._metric != "sq_error":
             raise InputError('exact=True needs linear TOSG, and the objective "final" or "average"')
         theory.check_gaussian(self._problem)
-        value, gradient = _exact(self._space, self._stops, self._problem, algorithm, code.astype(self._dtype))
+        value, gradient = compiled(
+            _exact, self._problem, algorithm, code, space=self._space, stops=self._stops
+        )
         finite = bool(0 < value < np.inf)
         return float(value) if finite else np.inf, np.asarray(gradient, np.float64), float(not finite)
 
@@ -112,12 +116,12 @@ class Loss:
         wider = policy.tiling(shapes.state_bytes * (1 + tangents), shapes.row_bytes, trials)
         tiling = wider if wider.lanes > 1 else alone
         backward = dataclasses.replace(tiling, block=reverse.BLOCK)
-        goal = Goal(self._space, self._metric, self._stops, tiling, backward)
-        compiled = _jitted(function, tiling.compiler_options())
+        goal = Goal(self._metric, self._stops, tiling, backward)
+        jitted = _jitted(function, tiling.compiler_options())
 
         def run(start: int) -> Any:
             numbers = np.arange(start, start + tiling.lanes).astype(np.uint32)
-            return jax.device_get(compiled(goal, self._seed, numbers, *arguments))
+            return jax.device_get(jitted(goal, self._seed, numbers, *arguments))
 
         return devices.in_threads(
             run, range(first, first + trials, tiling.lanes), policy.workers(), self._dtype
@@ -143,10 +147,10 @@ def _plain(goal: Goal, seed: jax.Array, trials: jax.Array, case: scan.Case) -> j
 
 
 def _forward(
-    goal: Goal, seed: jax.Array, trials: jax.Array, case: scan.Case, code: jax.Array
+    goal: Goal, seed: jax.Array, trials: jax.Array, case: scan.Case, decode: Traced, code: jax.Array
 ) -> tuple[Any, Any]:
     def losses(code: jax.Array) -> tuple[jax.Array, jax.Array]:
-        values = _plain(goal, seed, trials, case._replace(algorithm=goal.space.decode(case.algorithm, code)))
+        values = _plain(goal, seed, trials, case.with_algorithm(decode(case.numbers.algorithm, code)))
         return values, values
 
     slopes, values = jax.jacfwd(losses, has_aux=True)(code)
@@ -155,10 +159,10 @@ def _forward(
 
 
 def _backward(
-    goal: Goal, seed: jax.Array, trials: jax.Array, case: scan.Case, code: jax.Array
+    goal: Goal, seed: jax.Array, trials: jax.Array, case: scan.Case, decode: Traced, code: jax.Array
 ) -> tuple[Any, Any]:
     def total(code: jax.Array) -> tuple[jax.Array, jax.Array]:
-        moved = case._replace(algorithm=goal.space.decode(case.algorithm, code))
+        moved = case.with_algorithm(decode(case.numbers.algorithm, code))
         values = _losses(goal, reverse.observations(moved, seed, trials, goal.stops, goal.backward))
         return jnp.where(jnp.isfinite(values), values, 0).sum(), values
 
@@ -166,8 +170,11 @@ def _backward(
     return values, gradient
 
 
-@jax.jit(static_argnums=(0, 1))
-def _exact(space: Space, stops: tuple[int, ...], problem: Problem, algorithm: TOSG, code: jax.Array) -> Any:
+def _decode(algorithm: Algorithm, code: jax.Array, space: Space) -> Algorithm:
+    return space.decode(algorithm, code)
+
+
+def _exact(problem: Problem, algorithm: TOSG, code: jax.Array, space: Space, stops: tuple[int, ...]) -> Any:
     def loss(code: jax.Array) -> jax.Array:
         moved: Any = space.decode(algorithm, code)
         return theory.tosg_error(problem, moved.alpha, stops[-1], moved.theta0)[np.array(stops) - 1].mean()
