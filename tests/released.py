@@ -107,7 +107,11 @@ def parameters(function):
         return []
     plain = (type(None), bool, int, float, str, tuple)
     return [
-        [p.name, p.kind.name, None if p.default is p.empty else repr(p.default) * isinstance(p.default, plain)]
+        [
+            p.name,
+            p.kind.name,
+            None if p.default is p.empty else repr(p.default) * isinstance(p.default, plain),
+        ]
         for p in found
     ]
 
@@ -126,7 +130,9 @@ def public_names():
             for member in dir(value) if inspect.isclass(value) else ():
                 inner = getattr(value, member)
                 if member[0] != "_" and not hasattr(Exception, member) and not hasattr(tuple, member):
-                    found[f"jaxiv{name}.{key}.{member}"] = parameters(inner) if inspect.isfunction(inner) else []
+                    found[f"jaxiv{name}.{key}.{member}"] = (
+                        parameters(inner) if inspect.isfunction(inner) else []
+                    )
             for field in dataclasses.fields(value) if dataclasses.is_dataclass(value) else ():
                 found[f"jaxiv{name}.{key}.{field.name}"] = []
     for command in (cli, *cli.commands.values()):

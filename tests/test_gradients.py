@@ -5,6 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from hypothesis import example, given, settings
+from hypothesis import strategies as st
 from jax.flatten_util import ravel_pytree
 
 import jaxiv
@@ -75,3 +77,65 @@ def test_reverse_memory_grows_as_the_root_of_the_steps():
         return jax.jit(gradient).lower(jaxiv.OTSG(STEP, STEP)).compile().memory_analysis().temp_size_in_bytes
 
     assert temporary_bytes(4_000_000) < 11 * temporary_bytes(40_000)
+
+
+class Root(jaxiv.Schedule):
+    """Undefined past the horizon of 13, which is not a whole number of blocks."""
+
+    scale: float = 0.05
+
+    def __call__(self, t):
+        return self.scale * jnp.sqrt(1 - (t - 1) / 13)
+
+
+def clipped(learning_rate, limit):
+    return optax.chain(optax.clip_by_global_norm(limit), optax.rmsprop(learning_rate))
+
+
+# Each is a function of two numbers near one.
+STEPS = {
+    "power law": lambda a, b: PowerLaw(0.3 * a, 0.7 * b, 5.0),
+    "free form": lambda a, b: jaxiv.FreeForm([1.0, 9.0], jnp.array([0.1 * a, 0.02 * b])),
+    "root": lambda a, b: Root(0.05 * a * b),
+    "closure": lambda a, b: lambda count: 0.05 * a / (b + 0.1 * count),
+    "optax.sgd": lambda a, b: optax.sgd(0.03 * a, momentum=0.5 * b),
+    "injected": lambda a, b: optax.inject_hyperparams(optax.adam)(0.03 * a, b1=0.5 * b),
+    "lion": lambda a, b: jaxiv.Optimizer("lion", learning_rate=0.0123 * a * b),
+    "lamb": lambda a, b: jaxiv.Optimizer("lamb", learning_rate=Root(0.05 * a), b2=0.8 * b),
+    "clipped": lambda a, b: jaxiv.Optimizer(clipped, learning_rate=0.02 * a, limit=0.5 * b),
+}
+FIELDS = {
+    "theta0": lambda step, c: (PROBLEM, jaxiv.OTSG(step, 0.05, theta0=0.3 * c)),
+    "beta": lambda step, c: (PROBLEM, jaxiv.CSO(0.05 * c, step)),
+    "problem": lambda step, c: (PROBLEM.replace(c=0.5 * c), jaxiv.Averaged(jaxiv.SGD(step), 2)),
+    "phi": lambda step, c: (PROBLEM.replace(phi=lambda s: jnp.tanh(c * s)), jaxiv.TOSG(step)),
+    "model": lambda step, c: (PROBLEM, jaxiv.TOSG(step, np.ones(2), lambda p, x: jnp.sin(c * p @ x))),
+}
+
+
+@pytest.mark.parametrize(("step", "field"), list(zip(STEPS, [*FIELDS, *["theta0"] * 4], strict=True)))
+def test_both_modes_match_finite_differences(step, field, x64):
+    def loss(numbers):
+        problem, algorithm = FIELDS[field](STEPS[step](*numbers[:2]), numbers[2])
+        return jaxiv.rollout(problem, algorithm, 13, 3, checkpoints=[4])["sq_error"].mean()
+
+    value, forward, backward = map(jax.jit, (loss, jax.jacfwd(loss), jax.grad(loss)))
+
+    @settings(max_examples=8)
+    @given(st.integers(0, 2**32))
+    @example(0)
+    def check(seed):
+        at = np.random.default_rng(seed).uniform(0.8, 1.2, 3)
+        slopes = [(value(at + 1e-7 * e) - value(at - 1e-7 * e)) / 2e-7 for e in np.eye(3)]
+        np.testing.assert_allclose([forward(at), backward(at)], [slopes, slopes], rtol=1e-4, atol=1e-7)
+
+    check()
+
+
+def test_replay_is_differentiated_through_a_closure(x64):
+    rows = jaxiv.draw(PROBLEM, 20)
+    slopes = [
+        jax.grad(lambda rate, step=step: jaxiv.replay(jaxiv.TOSG(step(rate)), *rows).theta[0])(0.05)
+        for step in (optax.sgd, jaxiv.Constant)
+    ]
+    assert slopes[0] == pytest.approx(slopes[1]) != 0

@@ -8,7 +8,37 @@ import pytest
 from jaxiv.engine.lanes import over_lanes
 
 SHARED = np.arange(12.0).reshape(3, 4) / 7
+
+
+def mutated(m, v):
+    total = jax.new_ref(jnp.zeros(3))
+    total[...] += v
+    jax.lax.fori_loop(0, 2, lambda i, _: jax.ref.addupdate(total, i, m[0, i]), None)
+    return total[...]
+
+
+def recast(m, v):
+    bytes_ = jax.lax.bitcast_convert_type(v, jnp.uint8)
+    return bytes_, jax.lax.bitcast_convert_type(bytes_, v.dtype), jax.lax.bitcast_convert_type(v, jnp.int64)
+
+
 FUNCTIONS = {
+    "mutable arrays": mutated,
+    "bits": recast,
+    "other types": lambda m, v: ((m > 0) @ (m > 0).T, (v * 9).astype(int) @ m.astype(int), (v + 1j) @ m),
+    "empty": lambda m, v: (v[:0] @ m[:0], v[:0].sum(), jnp.concatenate([v[:0], v])),
+    "loops": lambda m, v: (
+        jax.lax.while_loop(lambda x: x @ x < 99, lambda x: 2 * x, v),
+        jax.lax.switch(jnp.argmax(v), [jnp.sin, jnp.cos, jnp.abs], m),
+        jax.checkpoint(lambda m: m.T @ m)(m),
+    ),
+    "signals": lambda m, v: (jnp.fft.rfft(m), jnp.convolve(v, m[0]), m.cumsum(1), *jax.lax.top_k(m, 2)),
+    "factors": lambda m, v: (
+        jnp.linalg.eigvalsh(m @ m.T),
+        jnp.linalg.pinv(m),
+        jax.lax.clamp(-1.0, m, v[0] ** 2),
+    ),
+    "callback": lambda m, v: jax.pure_callback(np.cbrt, m, m, vmap_method="sequential"),
     "products": lambda m, v: (v @ m, m @ m.T, m.T @ SHARED, SHARED.T @ v, v @ v, v[:, None] @ v[None]),
     "einsum": lambda m, v: (
         jnp.einsum("ij,ij->j", m, m),

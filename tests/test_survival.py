@@ -113,6 +113,24 @@ def test_a_changed_study_is_refused_and_nothing_is_touched(before, after, messag
     assert contents(tmp_path) == saved
 
 
+@pytest.mark.parametrize("larger", [{"steps": 10**6}, {"trials": 5000}, {"steps": 9000, "trials": 200}])
+def test_an_extension_that_was_given_up_locks_out_no_smaller_one(larger, tmp_path, steps_run):
+    run(tmp_path, 100)
+
+    def stop(done, total):
+        if sum(steps_run) > 160 * 100 + 64 * 1000:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        run(tmp_path, **{"steps": 100} | larger, progress=stop)
+    ahead = {p: c for p, c in contents(tmp_path).items() if p.suffix == ".npz" and np.load(p)["step"] > 300}
+    assert bool(ahead) == ("steps" in larger)
+    assert_same_numbers(run(tmp_path, 300, 170), run(None, 300, 170), rtol=1e-12)
+    assert ahead.items() <= contents(tmp_path).items()
+    with pytest.raises(StorageError, match="can only grow"):
+        run(tmp_path, 200, 170)
+
+
 def test_a_result_is_replaced_only_when_asked(tmp_path):
     run(tmp_path, 100)
     written = (tmp_path / "result.nc").stat().st_mtime_ns
@@ -141,8 +159,8 @@ def test_damaged_and_newer_files(tmp_path):
     part.unlink()
     assert run(tmp_path, 100).identical(expected)
 
-    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"format_version": 2}))
-    with pytest.raises(StorageError, match=r"format version 2.*upgrade"):
+    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"format_version": 99}))
+    with pytest.raises(StorageError, match=r"format version 99.*upgrade"):
         run(tmp_path, 100)
     manifest.write_text("{")
     with pytest.raises(StorageError, match="truncated"):
@@ -219,15 +237,12 @@ def test_the_command_survives_signals_and_refuses_a_second_process(tmp_path):
         assert reached() > before
 
     # Cut the study short just past where it is, to compare it with an uninterrupted one.
-    steps, manifest = reached() + 1000, tmp_path / "out/checkpoint/manifest.json"
+    steps = reached() + 1000
     plain = jaxiv.load_study(tmp_path / "study.toml")
     with pytest.MonkeyPatch.context() as patch, warnings.catch_warnings(action="ignore"):
         patch.setattr(parts, "STREAMS", 8192)
         patch.setattr(drive, "SEGMENT_SECONDS", 1.0)
         expected = plain.run(steps=steps)
-    manifest.write_text(
-        json.dumps(json.loads(manifest.read_text()) | {"config": json.loads(expected.attrs["config"])})
-    )
     assert command(*arguments, "--steps", steps).returncode == 0
     assert jaxiv.load(tmp_path / "out").identical(expected)
     assert "seed was 0" in one_line_error(command(*arguments, "--steps", 1000, "--seed", 1))

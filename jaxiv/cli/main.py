@@ -164,7 +164,9 @@ def plot(**arguments: Any) -> None:
 @click.option("--encoding", help="Of a text file, if it cannot be told from the file.")
 @click.option("--delimiter", help="Likewise, its field separator.")
 @click.option("--decimal", metavar=".|,", help="Likewise, its decimal mark.")
-@click.option("--na-values", metavar="WORDS", help="What marks a missing value in a text file, between commas.")
+@click.option(
+    "--na-values", metavar="WORDS", help="What marks a missing value in a text file, between commas."
+)
 @click.option("--resume", type=PATH, metavar="FIT", help="Add the rows to this saved fit.")
 @click.option("--save", type=PATH, metavar="FIT", help="Save the fit, to add rows to it later.")
 @click.option("--overwrite", is_flag=True, help="Let --save replace a file.")
