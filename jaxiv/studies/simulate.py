@@ -74,7 +74,8 @@ def simulate(
             decade. The last step is always one.
         metrics: Your own, as {name: f}, where f(estimate, problem) gives a scalar for one trial.
         keep_trials: If False, the result holds only statistics, and memory does not grow with the trials.
-        dtype: "float32" (the default) or "float64". Both see the same draws.
+        dtype: "float32" (the default) or "float64". Both see the same draws, unless the problem makes
+            its own with `jax.random`.
         progress: True for a bar on a terminal, or a function of (steps done, total).
         out: A folder to save to as the run goes. The same call carries on after an interruption, and one
             with more trials or steps extends the run.
