@@ -54,15 +54,23 @@ class Optimizer(StepRule):
             if isinstance(value, Schedule) or (key == "learning_rate" and callable(value)):
                 numbers[key] = as_step(key, value)
             elif paths.is_numeric(value) and not is_key(value):
-                numbers[key] = checks.real(f"Optimizer.{key}", value, _metadata(key)["within"], ndim=None)
+                numbers[key] = checks.real(
+                    f"Optimizer.{key}", value, self.metadata_of(key)["within"], ndim=None
+                )
             else:
                 options[key] = tuple(value) if isinstance(value, list) else value
         for key in _plain_numbers(self._function(), hyperparameters, list(numbers)):
             options[key], _ = np.asarray(hyperparameters[key]).tolist(), numbers.pop(key)
         vars(self).update(numbers=numbers, options=tuple(sorted(options.items())))
 
-    def metadata_of(self, name: str) -> Mapping[str, Any]:
-        return _metadata(name) if name in self.numbers else {"static": True}
+    @staticmethod
+    def metadata_of(name: str) -> Mapping[str, Any]:
+        if name == "learning_rate":
+            return {"within": NON_NEGATIVE, "tune": POSITIVE, "calmer": -1}
+        return {"within": Range(0.0, 1.0) if name in DECAYS else NON_NEGATIVE}
+
+    def _metadata(self, name: str) -> Mapping[str, Any]:
+        return self.metadata_of(name) if name in self.numbers else {"static": True}
 
     def values_by_name(self) -> dict[str, Any]:
         return {"factory": self.factory, **self.numbers, **dict(self.options)}
@@ -190,12 +198,6 @@ def _shipped() -> dict[str, Any]:
     import optax
 
     return {k: v for module in (optax.contrib, optax) for k, v in vars(module).items() if callable(v)}
-
-
-def _metadata(name: str) -> dict[str, Any]:
-    if name == "learning_rate":
-        return {"within": NON_NEGATIVE, "tune": POSITIVE, "calmer": -1}
-    return {"within": Range(0.0, 1.0) if name in DECAYS else NON_NEGATIVE}
 
 
 # A sweep builds an optimizer for each point. Each entry keeps its function alive, so that no id is reused.

@@ -22,7 +22,7 @@ FACTORIES = {
     and inspect.signature(factory).parameters.keys() & {"learning_rate", "max_learning_rate"}
 }
 REQUIRED = {"learning_rate": 0.01, "l2_norm_clip": 1.0, "noise_multiplier": 0.1}
-REFUSED = {"polyak_sgd", "lbfgs", "momo", "momo_adam", "sophia", "dpsgd", "noisy_sgd"}
+REFUSED = {"polyak_sgd", "lbfgs", "momo", "momo_adam", "sophia", "dpsgd", "noisy_sgd", "schedule_free"}
 
 
 def arguments(name):
@@ -40,7 +40,9 @@ def test_each_is_accepted_and_written_to_a_study_file_or_refused(name, tmp_path)
         return algorithm, probe.shapes(PROBLEM, algorithm)
 
     if name in REFUSED:
-        with pytest.raises(jaxiv.InputError, match=r"value of a loss|JAX key|cannot be used as a step"):
+        with pytest.raises(
+            jaxiv.InputError, match=r"value of a loss|JAX key|cannot be used as a step|required argument"
+        ):
             accepted()
         return
     algorithm, shapes = accepted()

@@ -19,12 +19,7 @@ def is_numeric(value: Any) -> bool:
 def walk(spec: Spec, prefix: str = "") -> Iterator[tuple[str, Any, Mapping[str, Any]]]:
     """Each field at every depth: its dotted name, its value and its metadata."""
     for name, value in spec.values_by_name().items():
-        declared = spec.__dataclass_fields__.get(name)
-        if declared is None:
-            metadata: Mapping[str, Any] = getattr(spec, "metadata_of", lambda _: {})(name)
-        else:
-            metadata = {**declared.metadata, "static": spec._static[name]}
-        yield prefix + name, value, metadata
+        yield prefix + name, value, spec._metadata(name)
         if isinstance(value, Spec):
             yield from walk(value, f"{prefix}{name}.")
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import MISSING
 from typing import Any, ClassVar, Self, dataclass_transform
 
@@ -96,6 +96,13 @@ class Spec:
     def replace(self, **changes: Any) -> Self:
         """A checked copy with some fields changed."""
         return type(self)(**{**self.values_by_name(), **changes})
+
+    def _metadata(self, name: str) -> Mapping[str, Any]:
+        return (
+            {**self.__dataclass_fields__[name].metadata, "static": self._static[name]}
+            if name in self._static
+            else {}
+        )
 
     def __eq__(self, other: object) -> bool:
         (mine, shape), (theirs, other_shape) = jax.tree.flatten(self), jax.tree.flatten(other)
