@@ -2,13 +2,13 @@
 
 import dataclasses
 import functools
-import os
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxiv.core import checks
+from jaxiv.core.machine import cores
 from jaxiv.engine.cpu import vectors_in_flight
 
 PASSES = "xla_disable_hlo_passes"
@@ -133,10 +133,6 @@ def _batches(total: int, workers: int) -> int:
 def _even_share(total: int, most: int) -> int:
     """The size of the fewest equal groups of at most `most` that cover `total`."""
     return -(-total // -(-total // most))
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def compiler_options() -> dict[str, Any]:
