@@ -19,12 +19,13 @@ def write_atomically(path: Path, content: bytes | memoryview) -> None:
     """Afterwards `path` holds either what it held before, or all of `content`."""
     partial = path.with_name(f".{path.name}{PARTIAL}")
     try:
-        path.parent.mkdir(parents=True, exist_ok=True)
+        make_folder(path.parent)
         with partial.open("wb") as file:
             file.write(content)
             file.flush()
             os.fsync(file.fileno())
         partial.replace(path)
+        _sync(path.parent)
     except OSError as error:
         full = error.errno in (errno.ENOSPC, errno.EDQUOT)
         cause = "the disk is full; free some space and run it again" if full else error.strerror
@@ -32,6 +33,24 @@ def write_atomically(path: Path, content: bytes | memoryview) -> None:
     finally:
         with contextlib.suppress(OSError):
             partial.unlink(missing_ok=True)
+
+
+def make_folder(path: Path) -> None:
+    """With its parents, and so that it survives a power cut."""
+    new = [folder for folder in (path, *path.parents) if not folder.exists()]
+    path.mkdir(parents=True, exist_ok=True)
+    for folder in new:
+        _sync(folder.parent)
+
+
+def _sync(folder: Path) -> None:
+    """A new name is on the disk only once its folder is. Windows and some file systems cannot sync one."""
+    with contextlib.suppress(OSError):
+        handle = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(handle)
+        finally:
+            os.close(handle)
 
 
 def refuse_existing(path: Path, overwrite: bool) -> None:
