@@ -13,7 +13,7 @@ from jaxiv.engine import noise
 from jaxiv.plots import paper as figures
 from jaxiv.plots import style
 from jaxiv.studies import paper, results
-from jaxiv.studies.folder import locked
+from jaxiv.studies.lock import locked
 from jaxiv.studies.progress import reporting
 
 DATA = ("figure1", "figure2-identity", "figure2-square", "figures3-4")

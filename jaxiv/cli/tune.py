@@ -12,7 +12,7 @@ from jaxiv import plots
 from jaxiv.cli.run import overridden
 from jaxiv.core import files
 from jaxiv.plots import report, style
-from jaxiv.studies.folder import locked
+from jaxiv.studies.lock import locked
 from jaxiv.studies.plan import label
 from jaxiv.studies.results import write_csv
 
