@@ -17,6 +17,7 @@ from jaxiv.engine.distributed import from_leader, leads
 from jaxiv.studies import results
 from jaxiv.studies.describe import difference, without_code
 from jaxiv.studies.fingerprint import Fingerprint
+from jaxiv.studies.lock import locked
 from jaxiv.studies.parts import FORMAT_VERSION, Layout, Part
 from jaxiv.studies.plan import Plan
 
@@ -185,21 +186,3 @@ def _shrinking(old: dict[str, Any], new: dict[str, Any]) -> str | None:
     if missed or dropped:
         return f"the checkpoints up to step {old['steps']} changed, first at step {min(missed + dropped)}"
     return None
-
-
-@contextlib.contextmanager
-def locked(folder: Path) -> Iterator[None]:
-    """Hold a folder against other processes. The system lets go of the lock if we are killed."""
-    import filelock
-
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        held = filelock.FileLock(folder / ".lock").acquire(timeout=0)
-    except filelock.Timeout:
-        raise StorageError(
-            f"{folder} is in use by another jaxiv process; wait for it, or use another"
-        ) from None
-    except OSError as error:
-        raise StorageError(f"cannot use {folder} as the output folder: {error.strerror}") from error
-    with held:
-        yield
