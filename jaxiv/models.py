@@ -6,7 +6,7 @@ from typing import ClassVar
 import jax
 import jax.numpy as jnp
 
-from jaxiv.core import checks
+from jaxiv.core import checks, limits
 from jaxiv.core.checks import POSITIVE
 from jaxiv.core.errors import InputError
 from jaxiv.core.spec import Spec, field, number, option, size
@@ -37,8 +37,13 @@ class FeatureBasis(Model):
     basis: str | Callable[[jax.Array], jax.Array] = option(
         "rbf", among=("rbf", "polynomial"), or_function=True
     )
-    count: int = size(7, low=2)
+    count: int = size(7, low=2, high=limits.WIDTH)
     span: float = number(4.0, POSITIVE)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.basis == "polynomial":
+            checks.count("the count of a polynomial basis", self.count, high=limits.UNROLLED)
 
     def features(self, x: jax.Array) -> jax.Array:
         if callable(self.basis):
@@ -62,7 +67,8 @@ def _widths(name: str, value: object) -> tuple[int, ...]:
     widths = tuple(value) if isinstance(value, tuple | list) else (value,)
     if not widths:
         raise InputError(f"{name} must name at least one layer")
-    return tuple(checks.count(name, width) for width in widths)
+    checks.count(f"the number of layers in {name}", len(widths), high=limits.UNROLLED)
+    return tuple(checks.count(name, width, high=limits.WIDTH) for width in widths)
 
 
 class MLP(Model):
@@ -70,7 +76,7 @@ class MLP(Model):
 
     hidden: tuple[int, ...] = field((16,), _widths, static=True)
     activation: str = option("tanh", among=tuple(ACTIVATIONS))
-    seed: int = size(0, low=0)
+    seed: int = size(0, low=0, high=2**63 - 1)
 
     def init(self, d_x: int) -> Tree:
         def normal(index: int, *shape: int) -> jax.Array:  # float32, so both precisions start alike

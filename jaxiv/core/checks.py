@@ -1,8 +1,10 @@
 """Checks of user input. They run on the host, so that an error comes before any compilation."""
 
+import decimal
 import math
 import numbers
 import reprlib
+import sys
 from collections.abc import Iterable
 from types import ModuleType
 from typing import Any, NamedTuple
@@ -30,6 +32,11 @@ class Range(NamedTuple):
         return " and ".join(parts)
 
 
+class _Brief(reprlib.Repr):
+    def repr_int(self, x: int, level: int) -> str:
+        return str(x) if abs(x) < 10**20 else shown(x)
+
+
 REAL = Range()
 POSITIVE = Range(0.0, open_low=True)
 NON_NEGATIVE = Range(0.0)
@@ -48,12 +55,14 @@ def namespace(tree: Any) -> ModuleType:
 def real(name: str, value: Any, within: Range = REAL, ndim: int | None = 0) -> Any:
     """`value` as a float, or as a float64 array of `ndim` axes (any number if None)."""
     wanted = "a number" if ndim == 0 else "an array of numbers"
+    if isinstance(value, int) and abs(value) >= 2**63:  # too long for NumPy's integers
+        value = float(decimal.Decimal(value))
     try:
         array = jnp.asarray(value) if traced(value) else np.asarray(value)
     except ValueError:
         raise InputError(f"{name} must be {wanted}, but its rows differ in length") from None
     if array.dtype.kind not in "fiu":
-        raise InputError(f"{name} must be {wanted}, got {reprlib.repr(value)}")
+        raise InputError(f"{name} must be {wanted}, got {_Brief().repr(value)}")
     if ndim is not None and array.ndim != ndim:
         wanted += f" with {ndim} {'axis' if ndim == 1 else 'axes'}" if ndim else ""
         raise InputError(f"{name} must be {wanted}, got shape {array.shape}")
@@ -83,13 +92,28 @@ def count(name: str, value: Any, low: int = 1, high: int | None = None) -> int:
     ):
         value = value.item()
     is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
-    if not (is_number and math.isfinite(value) and value == int(value)):
-        raise InputError(f"{name} must be a whole number, got {value!r}")
+    if not (is_number and abs(value) < math.inf and value == int(value)):
+        raise InputError(f"{name} must be a whole number, got {_Brief().repr(value)}")
     if value < low:
-        raise InputError(f"{name} must be at least {low}, got {int(value)}")
+        raise InputError(f"{name} must be at least {low}, got {shown(int(value))}")
     if high is not None and value > high:
-        raise InputError(f"{name} must be at most {high:,}, got {int(value):,}")
+        raise InputError(f"{name} must be at most {high:,}, got {shown(int(value))}")
     return int(value)
+
+
+def shown(number: int) -> str:
+    """For a message. Python will not print a very long integer, nor make it a float."""
+    return f"{number:,}" if abs(number) < 10**20 else f"{decimal.Decimal(number):.3g}"
+
+
+def length(values: Any) -> int:
+    """How many values there are, without reading them; 0 if they do not say."""
+    try:
+        return len(values)
+    except TypeError:
+        return 0
+    except OverflowError:  # a `range` can be longer than `len` can count
+        return sys.maxsize
 
 
 def choice(name: str, value: Any, valid: Iterable[str]) -> str:

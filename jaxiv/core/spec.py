@@ -9,7 +9,7 @@ from typing import Any, ClassVar, Self, dataclass_transform
 import jax
 import numpy as np
 
-from jaxiv.core import checks
+from jaxiv.core import checks, limits
 from jaxiv.core.checks import REAL, Range
 from jaxiv.core.errors import InputError
 
@@ -43,9 +43,9 @@ def number(
     return field(default, convert, within=within, tune=tune, calmer=calmer)
 
 
-def size(default: Any = MISSING, low: int = 1) -> Any:
+def size(default: Any = MISSING, low: int = 1, high: int = limits.DIMENSION) -> Any:
     """A whole number that sets a shape: static, so each new value compiles."""
-    return field(default, lambda name, value: checks.count(name, value, low), static=True)
+    return field(default, lambda name, value: checks.count(name, value, low, high), static=True)
 
 
 def option(default: Any, *, among: tuple[str, ...], or_function: bool = False) -> Any:
