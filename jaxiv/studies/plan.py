@@ -7,11 +7,10 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-import psutil
 
 from jaxiv import theory
 from jaxiv.algorithms import Algorithm
-from jaxiv.core import checks, paths
+from jaxiv.core import checks, limits, paths
 from jaxiv.core.errors import InputError, warn
 from jaxiv.core.tracing import is_built_in, signature
 from jaxiv.core.types import Setting
@@ -20,7 +19,7 @@ from jaxiv.engine.devices import at_precision
 from jaxiv.engine.scan import Case
 from jaxiv.problems import Problem
 from jaxiv.problems.base import source_of
-from jaxiv.studies import names, probe
+from jaxiv.studies import capacity, names, probe
 from jaxiv.studies.describe import describe
 from jaxiv.studies.fingerprint import PARTS, Fingerprint
 from jaxiv.studies.grid import PROBLEM, Grid, Routes, check_keys, numeric_fields, problem_changes
@@ -85,8 +84,12 @@ def checkpoints_for(steps: int, checkpoints: Any) -> np.ndarray:
     if checkpoints is None:
         stops = np.round(10 ** (np.arange(PER_DECADE * 10) / PER_DECADE))
     elif not np.iterable(checkpoints):
-        stops = np.round(np.geomspace(steps, 1, min(checks.count("checkpoints", checkpoints), 100 * steps)))
+        most = limits.CHECKPOINTS if steps > limits.CHECKPOINTS else None  # a step is measured only once
+        many = checks.count("checkpoints", checkpoints, high=most)
+        every = many > 25 * steps  # so many on a log scale leave no step out
+        stops = np.arange(1, steps) if every else np.round(np.geomspace(steps, 1, many))
     else:
+        checks.count("the number of checkpoints", checks.length(checkpoints), 0, limits.CHECKPOINTS)
         stops = np.array([checks.count("each checkpoint", stop, high=steps) for stop in checkpoints])
     return np.union1d(stops[stops < steps], [steps]).astype(np.int64)
 
@@ -129,7 +132,7 @@ def plan(request: Request, edition: int = Setting.EDITION) -> Plan:
         probe.check_types(request.problem, algorithm)
     if checks.traced((request.problem, request.algorithms)):
         raise InputError("simulate runs on the host; under jit, vmap or grad, use jaxiv.rollout")
-    _check_memory(request, 1, 2)
+    capacity.check_request(request)
     # An unknown field is reported below, once the algorithms' fields are known too.
     fields = numeric_fields(request.problem)
     base = paths.assign(request.problem, {k: v for k, v in problem_changes(first).items() if k in fields})
@@ -137,7 +140,7 @@ def plan(request: Request, edition: int = Setting.EDITION) -> Plan:
     routes = [Routes.of(keys, request.algorithms[k], a) for k, a in resolved.items()]
     check_keys(keys, request.problem, routes)
     shapes = [probe.shapes(base, a, request.metrics) for a in resolved.values()]
-    _check_memory(request, max(s.coefficients for s in shapes), max(len(s.observed) for s in shapes) + 1)
+    capacity.check_result(request, shapes)
 
     problems: dict[str, tuple[Problem, Setting]] = {}
     groups: dict[Any, dict[int, Point]] = {}
@@ -272,17 +275,3 @@ def _config(
         "full_grid": request.grid.full,
         "metrics": metrics(dict(request.metrics)),
     }
-
-
-def _check_memory(request: Request, coefficients: int, metrics: int) -> None:
-    stops = len(request.checkpoints)
-    summary = request.points * (4096 + 8 * stops * (10 + 2 * metrics))
-    kept = request.points * request.trials * (stops * (metrics - 1) + coefficients) * request.dtype.itemsize
-    needed, available = summary + 2 * kept * request.keep_trials, psutil.virtual_memory().available
-    if needed > available:
-        remedy = "set keep_trials=False, or use" if request.keep_trials and summary < available else "use"
-        raise InputError(
-            f"the result is too large for memory: {request.points:,} points by {request.trials:,} trials by "
-            f"{stops:,} checkpoints need about {needed / 1e9:,.1f} GB, "
-            f"and {available / 1e9:,.1f} GB is free; {remedy} fewer points or checkpoints"
-        )
