@@ -16,10 +16,12 @@ from jaxiv.core.tracing import one_call
 from jaxiv.core.types import Setting
 from jaxiv.engine import noise
 from jaxiv.engine.devices import precision
+from jaxiv.engine.distributed import check_agreement, sharing_failure
 from jaxiv.engine.policy import Policy
 from jaxiv.problems import Problem
-from jaxiv.studies import audit, cautions
+from jaxiv.studies import audit, capacity, cautions
 from jaxiv.studies.collect import Collector
+from jaxiv.studies.describe import difference
 from jaxiv.studies.drive import Driver, saving_on_sigterm
 from jaxiv.studies.folder import EDITION, Folder, Saved, edition_in
 from jaxiv.studies.grid import Grid
@@ -106,7 +108,10 @@ def sweep(
 
     The other arguments are those of `simulate`.
     """
-    return _run(problem, algorithm, Grid.of(grid), steps, trials, seed, options)
+    with sharing_failure():
+        capacity.check_grid(grid)
+        points = Grid.of(grid)
+    return _run(problem, algorithm, points, steps, trials, seed, options)
 
 
 def checked_request(
@@ -134,15 +139,18 @@ def checked_request(
 def _run(
     problem: Problem, algorithm: Algorithms, grid: Grid, steps: int, trials: int, seed: int, options: Options
 ) -> "xr.Dataset":
-    request = checked_request(problem, algorithm, grid, steps, trials, seed, options)
-    policy, out = options.get("policy") or Policy(), options.get("out")
-    if not isinstance(policy, Policy):
-        raise InputError(f"policy must be a jaxiv.Policy, got {policy!r}")
-    overwrite = checks.flag("overwrite", options.get("overwrite", False))
-    # Other hosts may not see the folder; they learn its edition once it is open.
-    alone = out is not None and not overwrite and jax.process_count() == 1
-    with precision(request.dtype):
-        planned = plan(request, edition_in(out) if out is not None and alone else Setting.EDITION)
+    with sharing_failure():
+        request = checked_request(problem, algorithm, grid, steps, trials, seed, options)
+        policy, out = options.get("policy") or Policy(), options.get("out")
+        if not isinstance(policy, Policy):
+            raise InputError(f"policy must be a jaxiv.Policy, got {policy!r}")
+        overwrite = checks.flag("overwrite", options.get("overwrite", False))
+        # Other hosts may not see the folder; they learn its edition once it is open.
+        alone = out is not None and not overwrite and jax.process_count() == 1
+        with precision(request.dtype):
+            planned = plan(request, edition_in(out) if out is not None and alone else Setting.EDITION)
+        capacity.check_run(request, planned.jobs, policy, out)
+    check_agreement(planned.config, policy, out is not None, overwrite, difference)
     cautions.before(request, planned.points)
     folder = None if out is None else Folder(out)
     with contextlib.ExitStack() as stack:
