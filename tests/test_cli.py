@@ -98,6 +98,21 @@ def test_bad_input_is_one_line(arguments, message, tmp_path):
     assert not (tmp_path / "out").exists()
 
 
+def test_a_code_page_gets_escapes_for_the_letters_that_it_lacks(tmp_path):
+    study = 'steps = 5\ntrials = 4\nproblem.kind = "linear"\nalgorithm = { kind = "sgd", name = "θ-é" }'
+    (tmp_path / "study.toml").write_text(study, encoding="utf-8")
+    windows = {"env": os.environ | {"PYTHONIOENCODING": "cp1252"}, "encoding": "cp1252", "cwd": tmp_path}
+    done = command("run", "study.toml", "--out", "out", "--no-plots", **windows)
+    assert done.returncode == 0 and "\\u03b8-é" in done.stdout
+    assert "θ-é" in (tmp_path / "out" / "summary.csv").read_text(encoding="utf-8")
+
+
+def test_running_out_of_memory_is_one_line():
+    code = "from jaxiv.cli import main; main.cli.main = lambda **_: bytes(2**60); main.main()"
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert "out of memory" in one_line_error(done)
+
+
 def test_help_imports_no_heavy_library():
     loaded = python("import sys, jaxiv.cli.main; print(*sys.modules)").split()
     assert not {"jax", "numpy", "xarray", "matplotlib"} & set(loaded)

@@ -2,6 +2,7 @@
 
 import contextlib
 import gc
+import io
 import os
 import sys
 import warnings
@@ -96,6 +97,7 @@ def cli(cache: str | None) -> None:
 @cli.command()
 @study_overrides
 @click.option("--no-plots", is_flag=True, help="Save only the result and the summary.")
+@click.option("--independent", is_flag=True, help="Under srun, run alone, not as a share of one study.")
 @click.option(
     "--coordinator", metavar="HOST:PORT", help="Process 0 of a run on several hosts. Not needed under srun."
 )
@@ -192,13 +194,16 @@ def examples(name: str | None) -> None:
     if name is None:
         click.echo("\n".join(f"{key:10} {text.splitlines()[0].lstrip('# ')}" for key, text in found.items()))
     elif name in found:
-        click.echo(found[name], nl=False)
+        click.echo(found[name].encode(), nl=False)  # a study file is UTF-8, whatever the code page
     else:
         raise unknown("example", name, found)
 
 
 def main() -> NoReturn:
     gc.set_threshold(100_000)  # the imports make many objects, and no garbage
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):  # a code page lacks most letters that names may have
+            stream.reconfigure(errors="backslashreplace")
     warnings.formatwarning = lambda message, *_, **__: f"warning: {_one_line(message)}\n"
     try:
         status = cli.main(standalone_mode=False) or 0
@@ -211,6 +216,10 @@ def main() -> NoReturn:
         status = _fail(f"error: {error}", 1)
     except click.Abort:
         status = _fail("interrupted", 130)
+    except (MemoryError, RuntimeError) as error:
+        if isinstance(error, RuntimeError) and "RESOURCE_EXHAUSTED" not in str(error):  # XLA's word for it
+            raise
+        status = _fail(f"error: out of memory. {str(error)[:200]}", 1)
     except SystemExit as error:
         if not isinstance(error.code, int):
             raise

@@ -8,8 +8,8 @@ import click
 import jax
 import numpy as np
 
-from jaxiv.core.errors import JaxivError
-from jaxiv.engine.distributed import init_distributed, leads
+from jaxiv.core.errors import InputError, JaxivError
+from jaxiv.engine.distributed import init_distributed, leads, raised_everywhere, sharing_failure
 from jaxiv.studies import results
 from jaxiv.studies.drive import Terminated
 from jaxiv.study import Study, load_study
@@ -37,23 +37,32 @@ def run(
     out: Path,
     overwrite: bool,
     no_plots: bool,
+    independent: bool,
     coordinator: str | None,
     processes: int | None,
     process_id: int | None,
     bind: str | None,
     **overrides: Any,
 ) -> None:
-    together = init_distributed(coordinator, processes, process_id, bind=bind)
-    loaded, saved = overridden(study, **overrides), out / results.NAME
-    before = saved.stat().st_mtime_ns if saved.is_file() else None
+    if independent and any(value is not None for value in (coordinator, processes, process_id, bind)):
+        raise InputError("--independent joins no other process; leave it out, or the options that join them")
+    together = not independent and init_distributed(coordinator, processes, process_id, bind=bind)
+    saved = out / results.NAME
     try:
+        with sharing_failure():
+            loaded = overridden(study, **overrides)
+            before = saved.stat().st_mtime_ns if saved.is_file() else None
         result = loaded.run(out=out, overwrite=overwrite, progress=True)
     except (KeyboardInterrupt, Terminated) as stop:
         again = "the command without --overwrite" if overwrite else "the same command"
         click.echo(f"stopped; the work so far is saved in {out}, and {again} carries on", err=True)
         raise SystemExit(143 if isinstance(stop, Terminated) else 130) from None
-    except (jax.errors.JaxRuntimeError, ValueError) as error:
-        if not together or isinstance(error, JaxivError):
+    except Exception as error:
+        if raised_everywhere(error):
+            jax.distributed.shutdown()  # or the first to exit would end the others before they say why
+            raise
+        broken = isinstance(error, jax.errors.JaxRuntimeError | ValueError)
+        if not (together and broken) or isinstance(error, JaxivError):
             raise
         cause = str(error).splitlines()[0][:200]
         raise JaxivError(
