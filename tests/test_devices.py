@@ -1,18 +1,22 @@
 """Several devices, several processes, and the GPU's policy. Nothing here leaves the loopback interface."""
 
-import os
+import re
 import shutil
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import ROOT, assert_same_numbers, python
 
 import jaxiv
-from jaxiv.engine import devices
+from jaxiv.cli.main import cli
+from jaxiv.engine import devices, distributed
 from jaxiv.engine.distributed import init_distributed
+from jaxiv.studies.describe import difference
 
 GPU = jaxiv.Policy(backend="gpu")
 SWEEP = 'sweep(LinearIV(2, 3), OTSG(), {"problem.rho": range(5)}, 200, 101, policy=Policy(%s))'
@@ -32,30 +36,92 @@ def test_three_devices_equal_one(tmp_path):
         assert_same_numbers(jaxiv.load(tmp_path / f"{i}.nc"), expected, rtol=1e-3)
 
 
-def test_two_processes_equal_one_and_resume_after_a_kill(tmp_path):
+def two_hosts(scene, folder):
     # gloo picks its own address, so the processes get a network that has only a loopback interface.
     isolate = ["unshare", "--map-root-user", "--net", "--uts"]
     if not shutil.which("unshare") or subprocess.run([*isolate, "true"], capture_output=True).returncode:
         pytest.skip("this system gives no network namespace")
-    script = [*isolate, sys.executable, ROOT / "tests" / "two_hosts.py", tmp_path]
+    script = [*isolate, sys.executable, ROOT / "tests" / "two_hosts.py", scene, folder]
     done = subprocess.run(script, capture_output=True, text=True, timeout=500)
     assert done.returncode == 0, done.stdout + done.stderr
+
+
+def test_two_processes_equal_one_and_resume_after_a_kill(tmp_path):
+    two_hosts("killed", tmp_path)
     assert_same_numbers(
         jaxiv.load(tmp_path / "out"), jaxiv.load_study(tmp_path / "study.toml").run(), rtol=5e-3
     )
 
 
-def test_slurm_is_joined_only_inside_a_step_of_several_tasks(monkeypatch):
+def test_processes_that_differ_all_stop_and_say_where(tmp_path):
+    two_hosts("differ", tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("theirs", "message"),
+    [
+        ({"overwrite": True}, "overwrite was False and is now True"),
+        ({"the version of jaxiv": "0"}, "version of jaxiv was .* and is now 0"),
+        ({"configure_cpu's interleave": 2}, "interleave was . and is now 2"),
+    ],
+)
+def test_what_else_processes_must_share(theirs, message, monkeypatch):
+    def exchange(ours):
+        return [ours, ours, {"request": ours["request"] | theirs}]
+
+    monkeypatch.setattr(jax, "process_count", lambda: 3)
+    monkeypatch.setattr(distributed, "_exchange", exchange)
+    with pytest.raises(jaxiv.InputError, match=f"to process 2, .*{message}"):
+        distributed.check_agreement({}, jaxiv.Policy(), True, False, difference)
+
+
+def test_processes_need_as_many_devices_each(monkeypatch):
+    monkeypatch.setattr(jax, "process_count", lambda: 2)
+    monkeypatch.setattr(jax, "devices", lambda: [SimpleNamespace(process_index=i) for i in (0, 0, 0, 1, 1)])
+    with pytest.raises(jaxiv.InputError, match=r"from 2 to 3 devices.*JAX_NUM_CPU_DEVICES=2"):
+        distributed.check_agreement({}, jaxiv.Policy(), False, False, difference)
+
+
+@pytest.fixture
+def joined(monkeypatch):
+    """The arguments of each attempt to join, which opens no socket."""
     calls = []
-    monkeypatch.setattr(jax.distributed, "initialize", lambda *args, **kwargs: calls.append(args))
+
+    def initialize(*arguments, coordinator_bind_address, **_):
+        calls.append((*arguments, coordinator_bind_address))
+
+    monkeypatch.setattr(jax.distributed, "initialize", initialize)
     monkeypatch.setenv("XLA_FLAGS", "--xla_force_host_platform_device_count=1")
     monkeypatch.delenv("SLURM_STEP_NUM_TASKS", raising=False)
+    monkeypatch.delenv("JAX_COORDINATOR_BIND_ADDRESS", raising=False)
+    return calls
+
+
+def test_slurm_is_joined_only_inside_a_step_of_several_tasks(joined, monkeypatch):
     monkeypatch.setenv("SLURM_NTASKS", "4")
-    assert not init_distributed()
+    assert not init_distributed() and not joined
     with pytest.raises(ValueError, match="together"):
         init_distributed("127.0.0.1:1234")
     monkeypatch.setenv("SLURM_STEP_NUM_TASKS", "4")
-    assert init_distributed() and calls == [(None, None, None)] and os.environ["SLURM_NTASKS"] == "4"
+    assert init_distributed() and joined == [(None, None, None, None)]
+
+
+def test_the_address_to_bind(joined, monkeypatch):
+    init_distributed("127.0.0.1:1", 2, 0)
+    monkeypatch.setenv("JAX_COORDINATOR_BIND_ADDRESS", "127.0.0.1:2")
+    init_distributed("127.0.0.1:1", 2, 0)
+    init_distributed("127.0.0.1:1", 2, 0, bind="127.0.0.1:3")
+    assert [call[-1] for call in joined] == ["127.0.0.1:1", "127.0.0.1:2", "127.0.0.1:3"]
+
+
+def test_an_independent_task_joins_nobody(joined, monkeypatch, tmp_path):
+    monkeypatch.setenv("SLURM_STEP_NUM_TASKS", "4")
+    (tmp_path / "s.toml").write_text('steps = 5\nproblem.kind = "linear"\nalgorithm.kind = "sgd"')
+    arguments = ["run", str(tmp_path / "s.toml"), "--out", str(tmp_path), "--no-plots", "--independent"]
+    cli.main([*arguments, "--seed", "3", "--trials", "4"], standalone_mode=False)
+    assert not joined and jaxiv.load(tmp_path).attrs["seed"] == 3
+    with pytest.raises(jaxiv.InputError, match="joins no other process"):
+        cli.main([*arguments, "--processes", "2"], standalone_mode=False)
 
 
 def test_the_gpu_policy_is_wide_and_follows_the_memory():
@@ -70,11 +136,32 @@ def assert_fit_for_cuda(function, *arguments):
     text = exported.mlir_module()
     assert exported.platforms == ("cuda",) and "stablehlo.while" in text
     assert "callback" not in text and "lapack" not in text
-    assert all(
-        "HIGHEST" in line
-        for line in text.splitlines()
-        if "dot_general" in line and " = " in line and "#loc" not in line[:5]
-    )
+
+
+def test_products_keep_full_precision_on_a_gpu(monkeypatch):
+    class Convolved(jaxiv.Algorithm):
+        """The engine turns a small dot into sums, but leaves a convolution to the device."""
+
+        def init(self, d_x, d_z):
+            return jaxiv.State(jnp.zeros(d_x))
+
+        def step(self, state, row, t):
+            return jaxiv.State(state.theta + jnp.convolve(row.z, row.x, "valid"))
+
+    lower, texts = devices.jitted, []
+
+    def jitted(program, mesh):
+        def for_cuda(*arguments):
+            traced = lower(program, mesh).trace(*arguments)
+            texts.append(traced.lower(lowering_platforms=("cuda",)).as_text())
+            return traced.lower()
+
+        return SimpleNamespace(lower=for_cuda)
+
+    monkeypatch.setattr(devices, "jitted", jitted)
+    jaxiv.simulate(jaxiv.LinearIV(2, 3), Convolved(), 4, 8, policy=GPU)
+    products = re.findall(r"= stablehlo\.(?:dot_general|convolution).*", "".join(texts))
+    assert products and all("HIGHEST" in product for product in products)
 
 
 @pytest.mark.parametrize(

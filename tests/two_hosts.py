@@ -1,4 +1,4 @@
-"""Runs a study on two processes, kills each in turn, and resumes. It needs a network namespace."""
+"""Runs on two processes: `two_hosts.py SCENE FOLDER`. It needs a network namespace."""
 
 import fcntl
 import socket
@@ -21,6 +21,27 @@ kind = "otsg"
 """
 
 
+CALLS = """
+import sys, jaxiv
+second = int(sys.argv[1])
+jaxiv.init_distributed("127.0.0.1:7010", 2, second)
+for own in [
+    {"problem": jaxiv.LinearIV(rho=2)},
+    {"out": sys.argv[2]},
+    {"policy": jaxiv.Policy(lanes=64)},
+    {"trials": 0},
+    {"metrics": {"mine": lambda estimate, problem: 1 / 0}},
+    {},
+]:
+    call = {"problem": jaxiv.LinearIV(), "algorithm": jaxiv.SGD(), "steps": 5, "trials": 8}
+    try:
+        print("ran", jaxiv.simulate(**call | (own if second else {})).sizes["trial"], file=sys.stderr)
+    except Exception as error:
+        print(type(error).__name__, error, file=sys.stderr)
+"""
+PIPES = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+
+
 def loopback_only():
     assert [name for _, name in socket.if_nameindex() if name.startswith(("eth", "en", "wl"))] == []
     socket.sethostname("localhost")
@@ -28,7 +49,7 @@ def loopback_only():
         fcntl.ioctl(handle, 0x8914, struct.pack("16sH22x", b"lo", 0x1))  # SIOCSIFFLAGS, IFF_UP
 
 
-def start(folder, port):
+def start(folder, port, second=()):
     command = [
         sys.executable,
         "-m",
@@ -40,13 +61,36 @@ def start(folder, port):
         "--no-plots",
     ]
     command += ["--coordinator", f"127.0.0.1:{port}", "--processes", "2", "--process-id"]
-    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
-    return [subprocess.Popen([*command, str(i)], **pipes) for i in range(2)]
+    return [subprocess.Popen([*command, *own], **PIPES) for own in (["0"], ["1", *second])]
 
 
-def main(folder):
-    loopback_only()
-    (folder / "study.toml").write_text(STUDY)
+def errors(pair):
+    try:
+        return [process.communicate(timeout=120)[1] for process in pair]
+    finally:
+        for process in pair:
+            process.kill()
+
+
+def differ(folder):
+    """The second process is asked for something else: by the command, then in Python."""
+    pair = start(folder, 7000, ["--seed", "1"])
+    for message in errors(pair):
+        assert "error: the processes of this run differ" in message and "Traceback" not in message, message
+        assert "to process 1, seed was 0 and is now 1" in message, message
+    assert [process.returncode for process in pair] == [1, 1]
+
+    pair = [subprocess.Popen([sys.executable, "-c", CALLS, i, folder / "out"], **PIPES) for i in "01"]
+    first, second = errors(pair)
+    for words in ("rho was 1.0 and is now 2.0", "out was not set", "policy.lanes was not set", "ran 8"):
+        assert words in first and words in second, (words, first, second)
+    assert "process 1 cannot start: trials must be at least 1" in first and "InputError trials" in second
+    assert "process 1 cannot start: ZeroDivisionError" in first and "ZeroDivisionError division" in second
+    assert not (folder / "out").exists()
+
+
+def killed(folder):
+    """Each process is killed in turn, and the study resumes."""
     for attempt, victim in enumerate([1, 0, None]):
         saved = len(list(folder.glob("out/checkpoint/part-*.npz")))
         pair = start(folder, 7000 + attempt)
@@ -70,4 +114,6 @@ def main(folder):
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]))
+    loopback_only()
+    Path(sys.argv[2], "study.toml").write_text(STUDY)
+    {"differ": differ, "killed": killed}[sys.argv[1]](Path(sys.argv[2]))
