@@ -1,9 +1,13 @@
 """Study files."""
 
+import sys
+import types
+
 import pytest
 from helpers import DATA
 
 import jaxiv
+from jaxiv.core import limits
 from jaxiv.examples import examples
 
 CLEAN = """\
@@ -43,7 +47,7 @@ def load(tmp_path, content):
         CLEAN.encode("utf-8-sig"),
         CLEAN.replace("\n", "\r\n").encode("utf-16"),
         CLEAN.encode("utf-16-le"),
-        ("# Größe\n" + CLEAN).encode("cp1252"),
+        ("# Größe\n" * 2000 + CLEAN).encode("cp1252"),
         CLEAN.replace("100_000", "1e5").replace("d_x = 2", "D_X = 2.0"),
         CLEAN.replace('"otsg"', '"OTSG"').replace('"linear"', '" LinearIV"'),
         CLEAN.replace("[[algorithm]]", "[algorithm]").replace('"alpha.scale"', "alpha.scale"),
@@ -69,7 +73,16 @@ def test_files_as_people_save_them(content, tmp_path):
         ("= 64", "64", "not valid TOML.*line 2"),
         ("trials = 64", "format_version = 2", "newer release"),
         ("[sweep]", "[tune]", r"unknown key in \[tune\]"),
+        ("d_x = 2", "d_x = 100000", "d_x must be at most 65,536, got 100,000"),
+        ("64", "[" * 50_000 + "]" * 50_000, "nest more than 100 deep"),
+        ("64", "[" * 101 + "]" * 101, "nest more than 100 deep"),
+        ("64", "{a = " * 50_000 + "1" + "}" * 50_000, "nest more than 100 deep"),
+        ('"alpha.scale"', "a." * 50_000 + "a", "nest more than 100 deep"),
+        ("sweep", "'a b' . \"c\"." * 50_000 + "a", "nest more than 100 deep"),
+        ("64", "9" * 5000, "integer of more than 100 digits"),
+        ('"otsg"', "0x" + "f" * 5000, "integer of more than 100 digits"),
     ],
+    ids=lambda value: value[:30],
 )
 def test_mistakes_are_named(old, new, message, tmp_path):
     with pytest.raises(jaxiv.JaxivError, match=message):
@@ -93,6 +106,56 @@ def test_a_written_study_reads_back(tmp_path):
     assert load(tmp_path, study.to_toml()) == study
     with pytest.raises(ValueError, match=r"cannot hold Python code, and problem\.phi"):
         jaxiv.Study(problem.replace(phi=abs), algorithms, 50).to_toml()
+
+
+def test_a_huge_file_is_not_read(tmp_path, monkeypatch):
+    monkeypatch.setattr(limits, "FILE_BYTES", len(CLEAN) - 1)
+    with pytest.raises(jaxiv.InputError, match="bytes of a study file must be at most"):
+        load(tmp_path, CLEAN)
+
+
+def test_none_has_a_spelling(tmp_path):
+    table = '{ kind = "optimizer", factory = "adafactor", clipping_threshold = { Kind = "None" } }'
+    study = load(tmp_path, CLEAN.replace("{ scale = 1.0, exponent = 0.95, offset = 32 }", table))
+    assert study.algorithms["OTSG"].alpha.values_by_name()["clipping_threshold"] is None
+    algorithms = {"a": jaxiv.SGD(0.1, {"w": [1.0], "b": None}, jaxiv.MLP())}
+    study = jaxiv.Study(jaxiv.LinearIV(), algorithms, 5, tuning={"fields": None})
+    back = load(tmp_path, study.to_toml())
+    assert back.tuning == {"fields": None} and back.algorithms["a"].theta0["b"] is None
+
+
+@pytest.fixture
+def notebook(monkeypatch):
+    """Runs a cell in a module of its own."""
+    module = types.ModuleType("notebook")
+    monkeypatch.setitem(sys.modules, "notebook", module)
+    return lambda cell: exec(f"import jaxiv\n{cell}", vars(module)) or module
+
+
+def test_a_users_class_never_replaces_a_built_in_kind(notebook, tmp_path):
+    mine = notebook(
+        "class OTSG(jaxiv.OTSG): pass\n"
+        "class Linear(jaxiv.ConfoundedIV): pass\n"
+        "class LinearIV(jaxiv.LinearIV): pass\n"
+        "class PowerLaw(jaxiv.Constant): pass\n"
+    )
+    assert load(tmp_path, CLEAN) == load(tmp_path, CLEAN.replace('"linear"', '"LinearIV"')) == EXPECTED
+    for algorithm, place in (
+        (mine.OTSG(), "algorithm.0"),
+        (jaxiv.SGD(mine.PowerLaw(1)), "algorithm.0.alpha"),
+    ):
+        with pytest.raises(jaxiv.InputError, match=f"{place} is a function or a class of yours"):
+            jaxiv.Study(jaxiv.LinearIV(), algorithm, 5).to_toml()
+
+
+def test_a_users_kind_is_its_latest_definition(notebook, tmp_path):
+    content = CLEAN.replace('"otsg"', '"again"')
+    for base in ("OTSG", "SGD", "OTSG"):
+        module = notebook(f"class Again(jaxiv.{base}): pass")
+        assert type(load(tmp_path, content).algorithms["Again"]) is module.Again
+    notebook("class Other(jaxiv.OTSG): kind = 'again'")
+    with pytest.warns(jaxiv.JaxivWarning, match=r"read as notebook\.Other, but notebook\.Again has it too"):
+        load(tmp_path, content)
 
 
 def test_an_optax_schedule_by_name(tmp_path):
