@@ -87,11 +87,12 @@ def checkpoints_for(steps: int, checkpoints: Any) -> np.ndarray:
         most = limits.CHECKPOINTS if steps > limits.CHECKPOINTS else None  # a step is measured only once
         many = checks.count("checkpoints", checkpoints, high=most)
         every = many > 25 * steps  # so many on a log scale leave no step out
-        stops = np.arange(1, steps) if every else np.round(np.geomspace(steps, 1, many))
+        stops = np.arange(1.0, steps) if every else np.round(np.geomspace(steps, 1, many))
     else:
         checks.count("the number of checkpoints", checks.length(checkpoints), 0, limits.CHECKPOINTS)
         stops = np.array([checks.count("each checkpoint", stop, high=steps) for stop in checkpoints])
-    return np.union1d(stops[stops < steps], [steps]).astype(np.int64)
+    ordered = np.sort(np.append(stops[stops < steps], steps)).astype(np.int64)
+    return ordered[np.diff(ordered, prepend=0) > 0]  # np.unique is slow on millions
 
 
 def label(algorithms: Any) -> dict[str, Algorithm]:
