@@ -2,14 +2,24 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+LOWEST ?= .venv-lowest
+# Each dependency of pyproject.toml, pinned to its lower bound.
+PINS = import tomllib; project = tomllib.load(open("pyproject.toml", "rb"))["project"]; \
+	print(*(needed.replace(">=", "==") for needed in project["dependencies"]), sep="\n")
 
-.PHONY: demo test lint bench notebooks clean
+.PHONY: demo test quick lowest lint bench notebooks clean
 
 demo: $(VENV)/.installed
 	$(BIN)/jaxiv run demo --out out/demo --overwrite
 
 test: $(VENV)/.installed-dev
 	$(BIN)/pytest -n 2 -q
+
+quick: $(VENV)/.installed-dev
+	$(BIN)/pytest -n 2 -q --quick
+
+lowest: $(LOWEST)/.installed-lowest
+	$(LOWEST)/bin/pytest -n 2 -q --quick
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
@@ -23,7 +33,7 @@ notebooks: $(VENV)/.installed-dev
 	$(BIN)/jupyter-execute --inplace --NbClientApp.log_level=WARN notebooks/*.ipynb
 
 clean:
-	rm -rf $(VENV) .mypy_cache .pytest_cache .ruff_cache .hypothesis
+	rm -rf $(VENV) $(LOWEST) .mypy_cache .pytest_cache .ruff_cache .hypothesis
 
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)
@@ -35,3 +45,9 @@ $(VENV)/.installed: pyproject.toml | $(BIN)/pip
 $(VENV)/.installed-dev: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable ".[dev]"
 	touch $@ $(VENV)/.installed
+
+$(LOWEST)/.installed-lowest: pyproject.toml
+	$(PYTHON) -m venv $(LOWEST)
+	$(LOWEST)/bin/python -c '$(PINS)' > $(LOWEST)/pins.txt
+	$(LOWEST)/bin/pip install --quiet --requirement $(LOWEST)/pins.txt --editable ".[dev]"
+	touch $@

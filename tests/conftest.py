@@ -13,6 +13,40 @@ settings.load_profile("quick")
 if not os.environ.get("JAXIV_TEST_PLAIN"):  # set it to test without the process-wide XLA flag
     jaxiv.configure_cpu()
 
+# What --quick runs of these files: the tests whose ids start so, after "test_". Of any other file, or if none
+# of these names is left, it runs the first test. The benchmarks are slow, and no part of the package.
+QUICK = {
+    "test_bad_input.py": [""],
+    "test_cli.py": ["run_and_plot"],
+    "test_devices.py": ["slurm", "what_else", "the_gpu_policy", "products"],
+    "test_docs.py": ["links"],
+    "test_fit.py": ["arrays", "the_summary", "the_first_saved"],
+    "test_layers.py": [""],
+    "test_limits.py": ["too_large"],
+    "test_machine.py": [""],
+    "test_readers.py": [""],
+    "test_study.py": [""],
+    "test_survival.py": ["damaged", "the_first_saved"],
+    "test_sweep.py": ["the_hyperparameters"],
+    "test_tune.py": ["the_exact_objective"],
+}
+
+
+def pytest_addoption(parser):
+    parser.addoption("--quick", action="store_true", help="run a few tests of each file")
+
+
+def pytest_collection_modifyitems(config, items):
+    if not config.getoption("quick"):
+        return
+    chosen = []
+    for path in dict.fromkeys(item.path for item in items if item.path.name != "test_benchmarks.py"):
+        tests = [item for item in items if item.path == path]
+        starts = tuple(f"test_{name}" for name in QUICK.get(path.name, ()))
+        chosen += [test for test in tests if test.name.startswith(starts)] or tests[:1]
+    config.hook.pytest_deselected(items=[item for item in items if item not in chosen])
+    items[:] = chosen
+
 
 @pytest.fixture
 def x64():
