@@ -24,20 +24,26 @@ class Field(NamedTuple):
     calmer: int
 
     def encode(self, value: Any) -> np.ndarray:
-        """A logit between two bounds, a logarithm above one, and otherwise the value itself."""
-        low, high, _ = self.within
-        gap = np.ravel(value).astype(float) - low
-        if high < math.inf:
-            share = np.clip(gap / (high - low), EDGE / 10, 1 - EDGE / 10)
+        """A logit between two bounds, the log of the gap to one, and otherwise the value itself.
+
+        Each code rises with the value, as `calmer` assumes.
+        """
+        (low, high, _), value = self.within, np.ravel(value).astype(float)
+        if low > -math.inf and high < math.inf:
+            share = np.clip((value - low) / (high - low), EDGE / 10, 1 - EDGE / 10)
             return np.log(share / (1 - share))
-        return np.ravel(value) if low == -math.inf else np.log(np.where(gap > 0, gap, EDGE))
+        if low > -math.inf:
+            return np.log(np.where(value > low, value - low, EDGE))
+        return -np.log(np.where(value < high, high - value, EDGE)) if high < math.inf else value
 
     def decode(self, code: Any) -> Any:
         xp, (low, high, _) = checks.namespace(code), self.within
-        if high < math.inf:
+        if low > -math.inf and high < math.inf:
             code = low + (high - low) * (1 + xp.tanh(code / 2)) / 2
         elif low > -math.inf:
             code = low + xp.exp(code)
+        elif high < math.inf:
+            code = high - xp.exp(-code)
         return code.reshape(self.shape)
 
 
