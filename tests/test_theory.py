@@ -116,3 +116,14 @@ def test_figure_1():
         last = jaxiv.simulate(FIGURE_1, algorithms, 100_000, 512).isel(step=-1)
     assert 1e3 < last["mse"][0] < 1e5 and 1e-3 < last["sq_error_median"][1] < 4e-3
     assert last["sq_error_median"][2] < 1e-3 < 1 < last["mse_survivors"][2]
+
+
+def test_a_slope_steeper_than_any_rate_is_not_certified():
+    """With steps of 0.8 / t and almost no noise, the error is that of the start, and falls as t^-1.6."""
+    problem = jaxiv.LinearIV(2, 3, rho=0.0, sigma=0.0, noise=1e-3, instrument_cov=np.eye(3) + 0.5)
+    result = jaxiv.simulate(problem, jaxiv.SGD(PowerLaw(0.8, 1.0, 10.0), theta0=[1.0, -1.0]), 10_000, 256)
+    with pytest.warns(jaxiv.JaxivWarning, match="a transient and not a rate"):
+        rate = jaxiv.fit_rate(result)
+    assert not rate.straight and rate.slope == pytest.approx(-1.6, abs=4 * rate.std_error + 0.02)
+    with pytest.raises(jaxiv.InputError, match="which sq_error_median is not; use mse, test_mse"):
+        jaxiv.fit_rate(result, metric="sq_error_median")

@@ -19,6 +19,8 @@ from jaxiv.studies.simulate import TRIALS, Options, simulate
 WINDOW_FACTOR = 10**1.5  # the default window is the last decade and a half
 BENT = 0.1  # a change of slope across the window that matters, if it is also beyond noise
 FLAT = 0.1
+STEEP = -1.1  # on noisy rows no squared error falls faster than 1 / t for long
+SQUARED_ERRORS = ("mse", "sq_error", "first_stage_error", "limit_error", "function_error")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,7 +56,8 @@ def fit_rate(
     """The least-squares slope of log(mean error) on log(step).
 
     The interval comes from resampling whole trials, because the checkpoints of one trial are correlated.
-    It covers Monte Carlo error only. A warning says when the curve bends or is flat in the window.
+    It covers Monte Carlo error only. A warning says when the curve bends in the window, is flat, or falls
+    faster than 1 / t, as only a transient can.
 
     Args:
         result: One curve, with its trials kept. Pick one of several with `.sel`.
@@ -92,11 +95,17 @@ def fit_rate(
     bend = second[0] - first[0]
     halves, span = (float(first[0, 0]), float(second[0, 0])), f"steps {steps[0]:,} to {steps[-1]:,}"
     bent, flat = abs(bend[0]) > max(BENT, 3 * bend[1:].std()), abs(slopes[0]) < FLAT
+    lower, upper = np.quantile(slopes[1:], [(1 - level) / 2, (1 + level) / 2])
+    steep = metric in SQUARED_ERRORS and slopes[0] < STEEP and upper < -1
     if bent:
         warn(f"the curve is not straight over {span}: its slope goes from {halves[0]:.2f} to {halves[1]:.2f}")
     elif flat:
         warn(f"the curve is not a straight decline over {span}, but a plateau: its slope is {slopes[0]:.3f}")
-    lower, upper = np.quantile(slopes[1:], [(1 - level) / 2, (1 + level) / 2])
+    elif steep:
+        warn(
+            f"the slope over {span} is {slopes[0]:.2f}, which is a transient and not a rate: on noisy rows "
+            "no error keeps falling faster than 1 / t; run more steps, and fit a later window"
+        )
     return Rate(
         float(slopes[0]),
         (float(lower), float(upper)),
@@ -104,7 +113,7 @@ def fit_rate(
         float(intercepts[0]),
         (int(steps[0]), int(steps[-1])),
         halves,
-        not (bent or flat),
+        not (bent or flat or steep),
         level,
     )
 

@@ -66,6 +66,11 @@ def each_trial(result: "xr.Dataset", metric: str) -> "xr.DataArray":
     """The values whose mean is `metric`."""
     name = "sq_error" if metric in ("mse", "sq_error") else f"{metric}_trials"
     variable(result, "mse" if name == "sq_error" else metric)
+    if name not in result and "sq_error" in result:  # the trials were kept
+        means = ["mse", *(str(k).removesuffix("_trials") for k in result if str(k).endswith("_trials"))]
+        raise InputError(
+            f"this needs a mean of one number for each trial, which {metric} is not; use {', '.join(means)}"
+        )
     if name not in result:
         raise InputError(
             f"this needs each trial's {metric}, which the result lacks; run with keep_trials=True"
