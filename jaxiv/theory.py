@@ -4,6 +4,7 @@ Each takes a problem. With concrete numbers the results are float64 NumPy values
 they are traced. For a user's own problem, or a function `phi`, the moments are Monte Carlo estimates.
 """
 
+import copy
 from typing import Any, NamedTuple
 
 import jax
@@ -13,9 +14,9 @@ from jax.tree_util import Partial
 
 from jaxiv.core import checks
 from jaxiv.core.errors import InputError
-from jaxiv.core.types import ArrayLike, Moments, Row, Setting
+from jaxiv.core.types import ArrayLike, Moments, Row, Setting, Source
 from jaxiv.optimizers import as_step
-from jaxiv.problems import ConfoundedIV, Problem
+from jaxiv.problems import ConfoundedIV, LinearIV, Problem
 from jaxiv.problems.base import monte_carlo
 from jaxiv.schedules import Schedule
 
@@ -25,14 +26,27 @@ def moments(problem: Problem) -> Moments:
     return problem.moments()
 
 
+def moments_with_tails(problem: Problem) -> Moments:
+    """The moments as default steps need them. A closed form of your own gets its `tails` from draws."""
+    m = problem.moments()
+    if type(problem).moments in (LinearIV.moments, ConfoundedIV.moments) or m.tails is not None:
+        return m
+    rows, m = monte_carlo(Partial(Source.sample, problem.source())), copy.copy(m)
+    m.tails = Moments.tail(rows.z), Moments.tail(rows.x)
+    return m
+
+
 def mu(problem: Problem) -> ArrayLike:
     """The smallest eigenvalue of H = E[E[X|Z] E[X|Z]']."""
-    return problem.moments().mu
+    m = problem.moments()
+    m.warn_if_unsure("h")
+    return m.mu
 
 
 def tosg_limit(problem: Problem) -> ArrayLike:
     """Where TOSG converges: theta* + H^-1 E[E[X|Z] u], with u the structural error."""
     m = problem.moments()
+    m.warn_if_unsure("h")
     return _theta_star(problem) + checks.namespace(m).linalg.solve(m.h, m.hu)
 
 
@@ -43,11 +57,16 @@ def sgd_limit(problem: Problem) -> ArrayLike:
 
 
 def twosls_covariance(problem: Problem | Moments) -> ArrayLike:
-    """T times the covariance of 2SLS on T rows, as T grows. Infinite if 2SLS is not identified."""
+    """T times the covariance of 2SLS on T rows, as T grows. Infinite if 2SLS is not identified.
+
+    It warns if it rests on estimated moments that are too noisy.
+    """
     m = problem if isinstance(problem, Moments) else problem.moments()
     xp = checks.namespace(m)
-    if not checks.traced(m) and np.linalg.eigvalsh(m.fitted)[0] <= 1e-12 * m.xx.trace():
+    collinear = not checks.traced(m) and np.linalg.eigvalsh(m.fitted)[0] <= 1e-12 * m.xx.trace()
+    if collinear or not m.identified:
         return np.full(m.xx.shape, np.inf)
+    m.warn_if_unsure("zx", "zzuu")
     weights = xp.linalg.solve(m.fitted, m.first_stage.T)
     return weights @ m.zzuu @ weights.T
 
@@ -55,7 +74,8 @@ def twosls_covariance(problem: Problem | Moments) -> ArrayLike:
 def efficiency_bound(problem: Problem | Moments, steps: ArrayLike) -> ArrayLike:
     """The asymptotic E|theta - theta*|^2 of 2SLS after `steps` rows.
 
-    It is the efficient variance for one sample with homoskedastic errors and a linear first stage.
+    It bounds other estimators only for one sample with homoskedastic errors and a linear first stage.
+    Under heteroskedasticity it is still the variance of 2SLS, but efficient GMM can do better.
     """
     return twosls_covariance(problem).trace() / checks.real("steps", steps, checks.POSITIVE, None)
 

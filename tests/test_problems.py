@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import jaxiv
+from jaxiv.core.types import Setting
 
 GENERAL = {
     "theta_star": [1.0, -2.0],
@@ -78,3 +79,66 @@ def test_a_default_truth_follows_the_dimensions_and_a_given_one_does_not():
     assert jaxiv.LinearIV(2, 4).replace(d_x=3) == jaxiv.LinearIV(3, 4)
     with pytest.raises(ValueError, match="theta_star must have shape"):
         jaxiv.LinearIV(2, 4, theta_star=[1.0, 2.0]).replace(d_x=3)
+
+
+@pytest.mark.parametrize(
+    "phi",
+    [
+        jnp.square,
+        lambda s: jnp.array([s[0], s[1] ** 2]),
+        lambda s: s + jnp.array([s[1], s[0] + s[1] ** 2]),
+    ],
+    ids=["square", "one regressor", "a combination"],
+)
+def test_a_function_that_leaves_otsg_unidentified_is_refused(phi):
+    problem = jaxiv.ConfoundedIV(2, 3, phi=phi, **GENERAL)
+    assert jaxiv.theory.efficiency_bound(problem, 10) == np.inf
+    for method in (jaxiv.OTSG(), jaxiv.CSO()):
+        with pytest.raises(jaxiv.InputError, match="do not predict every regressor linearly"):
+            jaxiv.with_defaults(problem, method, 10)
+    assert jaxiv.with_defaults(problem, jaxiv.TOSG(), 10).alpha.scale > 0
+    with pytest.warns(jaxiv.JaxivWarning, match="sampling noise"):  # a saved run still resumes
+        assert jaxiv.OTSG().resolve(Setting(problem.moments, 10, edition=1)).alpha.scale > 0
+
+
+def test_a_weak_function_is_not_taken_for_an_unidentified_one():
+    weak = jaxiv.ConfoundedIV(2, 3, phi=lambda s: 1e-3 * s, **GENERAL)
+    exact = jaxiv.ConfoundedIV(2, 3, **GENERAL | {"strength": 0.7e-3})
+    bounds = [jaxiv.theory.efficiency_bound(problem, 1) for problem in (weak, exact)]
+    assert bounds[0] == pytest.approx(bounds[1], rel=4 * 2 * (2 / 2**16) ** 0.5)
+
+
+class Student(jaxiv.Problem):
+    """X = strength Z + Z^2 - 1 + h, and an error of h plus Student's t."""
+
+    freedom: float = 5.0
+    strength: float = 1.0
+    theta_star = np.ones(1)
+
+    def sample(self, key):
+        first, second = jax.random.split(key)
+        (z, h), (u, v) = jax.random.normal(first, (2, 1)), jax.random.uniform(second, (2,), minval=1e-7)
+        t = jnp.sqrt(self.freedom * (u ** (-2 / self.freedom) - 1)) * jnp.sin(2 * jnp.pi * v)
+        x = self.strength * z + z**2 - 1 + h
+        return z, x, (x + h)[0] + t
+
+
+def test_an_unstable_2sls_variance_warns():
+    # Four standard errors, of which the first stage's is the larger part.
+    assert jaxiv.theory.efficiency_bound(Student(5.0), 1) == pytest.approx(1 + 5 / 3, rel=0.12)
+    for freedom in (2.0, 1.5, 1.0):
+        with pytest.warns(jaxiv.JaxivWarning, match="unstable"):
+            jaxiv.theory.efficiency_bound(Student(freedom), 1)
+
+
+def test_a_first_stage_that_is_lost_in_sampling_noise_warns():
+    with pytest.warns(jaxiv.JaxivWarning, match="little more than sampling noise"):
+        jaxiv.with_defaults(Student(strength=0.0), jaxiv.OTSG(), 10)
+    with pytest.warns(jaxiv.JaxivWarning, match="little more than sampling noise"):
+        jaxiv.theory.efficiency_bound(Student(strength=0.0), 10)
+
+
+def test_moments_are_eight_fields_whatever_their_source():
+    estimated, exact = Student().moments(), jaxiv.LinearIV().moments()
+    assert len(estimated) == 8 and jax.tree.structure(estimated) == jax.tree.structure(exact)
+    assert type(exact)(*estimated)._replace(uu=2.0).mu == estimated.mu

@@ -3,48 +3,129 @@
 Each is near 1 / (curvature * t), the efficient rate, with an offset that holds the first step near
 1 / load, where `load` is the step's inverse at the edge of mean-square stability, times a margin.
 
+That margin shrinks as the condition number grows, and it knows nothing of tails. So from edition 2 the
+first step is also held to 1 / guard. On well-conditioned problems with light tails this changes nothing.
+The guards' constants were chosen by simulation; benchmarks/defaults.py checks them on other problems.
+
 Averaging wants steps that forget more quickly. Their scales and exponents were chosen by simulation,
 for the coverage of the intervals.
 """
 
+import functools
+from collections.abc import Callable
+
 from jaxiv.core import checks
 from jaxiv.core.errors import InputError
-from jaxiv.core.types import ArrayLike, Setting
+from jaxiv.core.types import ArrayLike, Moments, Setting
 from jaxiv.schedules import PowerLaw
 
 EXPONENT = 0.95
+# On the tails of Z and X, with two stages. One large Z throws gamma off, and every x_hat that follows.
+Z_MARGIN, X_MARGIN = 6, 3.5
+LEAD = 30  # how many times faster than gamma theta may learn; it overshoots by about the cube root
 
 
+def _once(rule: Callable[[Setting], PowerLaw]) -> Callable[[Setting], PowerLaw]:
+    """A sweep over steps asks at every point."""
+
+    @functools.wraps(rule)
+    def remembered(setting: Setting) -> PowerLaw:
+        if rule not in setting.defaults:
+            setting.defaults[rule] = rule(setting)
+        return setting.defaults[rule]
+
+    return remembered
+
+
+@_once
 def first_stage(setting: Setting) -> PowerLaw:
-    zz = setting.moments.zz
-    curvature = _curvature(zz, zz, "the instruments are collinear")
-    # Its noise biases the average of the second stage in proportion to d_z.
-    return _power_law(setting, curvature, 2 * zz.trace(), averaged=(2.2 / len(zz) ** 0.5, 0.85))
-
-
-def second_stage(setting: Setting) -> PowerLaw:
     m = setting.moments
-    curvature = _curvature(m.fitted, m.xx, "the instruments do not predict every regressor linearly")
-    # Early on the fitted X is as noisy as X itself, hence the trace of xx.
-    return _power_law(setting, curvature, 4 * m.xx.trace(), averaged=(0.31, 0.6))
+    curvature = _curvature(m.zz, m.zz, "the instruments are collinear")
+    guard = m.zz.trace() + Z_MARGIN * _tail(m, "z")
+    # Its noise biases the average of the second stage in proportion to d_z.
+    return _power_law(setting, curvature, 2 * m.zz.trace(), guard, averaged=(2.2 / len(m.zz) ** 0.5, 0.85))
 
 
+@_once
+def second_stage(setting: Setting) -> PowerLaw:
+    return _after_first_stage(setting, observed=False)
+
+
+@_once
+def observed_residual(setting: Setting) -> PowerLaw:
+    """The second stage of CSO."""
+    return _after_first_stage(setting, observed=True)
+
+
+@_once
 def two_sample(setting: Setting) -> PowerLaw:
     m = setting.moments
-    curvature = _curvature(m.h, m.xx, "the instruments do not move every regressor")
-    load = (m.xx @ checks.namespace(m).linalg.solve(m.h, m.xx)).trace() + 4 * m.h.trace()
-    return _power_law(setting, curvature, load, averaged=(0.6, 0.6))
+    h = m.h
+    if setting.edition > 1 and "h" in m.doubts and m.mu <= 0:
+        h = m.fitted  # sampling noise has made h indefinite, and in the population this lies below it
+    curvature = _curvature(h, m.xx, "the instruments do not move every regressor")
+    m.warn_if_unsure("h")
+    # The product of two samples' noise, which heavy tails inflate.
+    noise, tail = (m.xx @ checks.namespace(m).linalg.solve(h, m.xx)).trace(), _tail(m, "x")
+    heaviness = (m.xx.trace() + tail) / (m.xx.trace() + 2 * _largest(m.xx))
+    guard = 0.75 * noise * heaviness + tail
+    return _power_law(setting, curvature, noise + 4 * h.trace(), guard, averaged=(0.6, 0.6))
 
 
+@_once
 def regression(setting: Setting) -> PowerLaw:
-    xx = setting.moments.xx
-    curvature = _curvature(xx, xx, "the regressors are collinear")
-    return _power_law(setting, curvature, 4 * xx.trace(), averaged=(0.6, 0.6))
+    m = setting.moments
+    curvature = _curvature(m.xx, m.xx, "the regressors are collinear")
+    guard = m.xx.trace() + _tail(m, "x")
+    return _power_law(setting, curvature, 4 * m.xx.trace(), guard, averaged=(0.6, 0.6))
 
 
 def nonlinear(setting: Setting) -> PowerLaw:
     """The Proposition's order, 1 / sqrt(t), for gradients of g that are of order one."""
     return PowerLaw(0.5, 0.5, 400.0)
+
+
+def _after_first_stage(setting: Setting, observed: bool) -> PowerLaw:
+    m = setting.moments
+    xp, gamma = checks.namespace(m), m.first_stage
+    fitted = m.zx.T @ gamma
+    real = m.identified or setting.edition == 1
+    curvature = _curvature(
+        fitted if real else 0 * fitted, m.xx, "the instruments do not predict every regressor linearly"
+    )
+    m.warn_if_unsure("zx")
+    spectrum, own = xp.linalg.eigvalsh(m.zz), m.xx - fitted
+    size, noise = spectrum.sum(), _largest(own)
+    rate = size / (size + xp.maximum(size, Z_MARGIN * _tail(m, "z")))  # about beta tr zz, at first
+
+    # While gamma is still near zero, fitting y takes a huge theta. So theta must not run far ahead.
+    lead = _largest(gamma.T @ gamma) * size / (LEAD * rate)
+    # X's own noise enters both stages, and their product pushes theta away, even where little pulls it
+    # back. Either the curvature outweighs that, from early on, or gamma settles before it has added up.
+    outweighed = (fitted.trace() + rate * own.trace() / 2) * (2 * noise / curvature - 1 / rate)
+    early = rate * size * noise**2 / xp.maximum(xp.linalg.eigvalsh(m.zx.T @ m.zx)[0], curvature * spectrum[0])
+    drift = xp.minimum(xp.maximum(outweighed, early), 3 * noise * size / spectrum[0])
+    if not observed:  # the noise of x_hat then pulls theta back too, and the push has a limit
+        drift = xp.minimum(drift / 2, 2 * fitted.trace() / rate)
+    guard = xp.maximum(m.xx.trace() + X_MARGIN * _tail(m, "x"), xp.maximum(lead, drift))
+    # Early on the fitted X is as noisy as X itself, hence the trace of xx.
+    return _power_law(setting, curvature, 4 * m.xx.trace(), guard, averaged=(0.31, 0.6))
+
+
+def _tail(m: Moments, of: str) -> ArrayLike:
+    """The `Moments.tail` of "z" or "x", weighted up where it is far beyond the Gaussian one.
+
+    There the rows that do the harm are too rare to show in a fourth moment.
+    """
+    gaussian = 2 * _largest(m.zz if of == "z" else m.xx)
+    if m.tails is None:
+        return gaussian
+    tail = m.tails[of == "x"]
+    return checks.namespace((tail, gaussian)).maximum(tail, 5 * (tail - 1.5 * gaussian))
+
+
+def _largest(matrix: ArrayLike) -> ArrayLike:
+    return checks.namespace(matrix).linalg.eigvalsh(matrix)[-1]
 
 
 def _curvature(matrix: ArrayLike, size: ArrayLike, cause: str) -> ArrayLike:
@@ -55,9 +136,11 @@ def _curvature(matrix: ArrayLike, size: ArrayLike, cause: str) -> ArrayLike:
 
 
 def _power_law(
-    setting: Setting, curvature: ArrayLike, load: ArrayLike, averaged: tuple[float, float]
+    setting: Setting, curvature: ArrayLike, load: ArrayLike, guard: ArrayLike, averaged: tuple[float, float]
 ) -> PowerLaw:
     offset = load / curvature + 16  # in one or two dimensions the tails, not the mean, set the limit
+    if setting.edition > 1:
+        offset = checks.namespace((offset, guard)).maximum(offset, (guard / curvature) ** (1 / EXPONENT) - 1)
     if not setting.averaged:
         return PowerLaw(1 / curvature, EXPONENT, offset)
     scale, exponent = averaged

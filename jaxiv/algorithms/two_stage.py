@@ -5,10 +5,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxiv.algorithms import defaults
 from jaxiv.algorithms.base import Algorithm, start, step_size
 from jaxiv.core.checks import POSITIVE
 from jaxiv.core.spec import number
-from jaxiv.core.types import ArrayLike, Row, State
+from jaxiv.core.types import ArrayLike, Row, Setting, State
+from jaxiv.schedules import StepRule
 
 
 class _TwoStage(Algorithm):
@@ -64,3 +66,6 @@ class CSO(_TwoStage):
 
     def regressor(self, x_hat: jax.Array, row: Row) -> jax.Array:
         return row.x
+
+    def default_step(self, setting: Setting, stage: str) -> StepRule:
+        return defaults.first_stage(setting) if stage == "gamma" else defaults.observed_residual(setting)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, TypeAlias
 import jax
 
 from jaxiv.core.checks import namespace
-from jaxiv.core.errors import InputError
+from jaxiv.core.errors import InputError, warn
 from jaxiv.core.spec import Spec
 
 Tree: TypeAlias = Any
@@ -62,9 +62,7 @@ class Source(Spec):
         return self.draw(jax.random.normal(key, (self.normals,), "float32").astype(float))
 
 
-class Moments(NamedTuple):
-    """Uncentred second moments, with u = Y - X.theta* the structural error and m = E[X | Z]."""
-
+class _Moments(NamedTuple):
     zz: ArrayLike
     zx: ArrayLike
     xx: ArrayLike
@@ -73,6 +71,28 @@ class Moments(NamedTuple):
     hu: ArrayLike  # E[m u], zero when the instrument is valid
     uu: ArrayLike
     zzuu: ArrayLike  # E[Z Z' u^2]
+
+
+class Moments(_Moments):
+    """Uncentred second moments, with u = Y - X.theta* the structural error and m = E[X | Z].
+
+    The fields are zz, zx, xx, h, xu, hu, uu and zzuu. Moments that come from rows also carry the
+    attributes below, which are no part of the tuple.
+    """
+
+    tails: tuple[ArrayLike, ArrayLike] | None = None
+    """The `tail` of Z and of X. None stands for those of Gaussian rows."""
+
+    identified: bool = True
+    """False if Z predicts some combination of the regressors by sampling noise alone."""
+
+    doubts: Mapping[str, str] = {}
+    """For each field whose estimate is too noisy to rely on, the warning."""
+
+    def warn_if_unsure(self, *fields: str) -> None:
+        for name in fields:
+            if name in self.doubts:
+                warn(self.doubts[name])
 
     @property
     def mu(self) -> ArrayLike:
@@ -97,7 +117,24 @@ class Moments(NamedTuple):
         zz, zx = z.T @ z / n, z.T @ x / n
         m = z @ (namespace(rows).linalg.pinv(zz, hermitian=True) @ zx) if x2 is None else x2
         h, zu = m.T @ x / n, z * u[:, None]
-        return cls(zz, zx, x.T @ x / n, (h + h.T) / 2, u @ x / n, u @ m / n, u @ u / n, zu.T @ zu / n)
+        xx = x.T @ x / n
+        moments = cls(zz, zx, xx, (h + h.T) / 2, u @ x / n, u @ m / n, u @ u / n, zu.T @ zu / n)
+        moments.tails = cls.tail(z), cls.tail(x)
+        return moments
+
+    @staticmethod
+    def tail(v: ArrayLike) -> ArrayLike:
+        """What the fourth moments of the rows `v` add to tr A, with A = E[v v'], in limiting a step.
+
+        Least squares is stable in mean square for steps below 2 / L, where L is the least number with
+        E[|v|^2 v v'] <= L A. This is L - tr A, which for Gaussian rows is twice A's largest eigenvalue.
+        """
+        xp, second = namespace(v), v.T @ v / len(v)
+        fourth = v.T @ (v * xp.einsum("ij,ij->i", v, v)[:, None]) / len(v)
+        # Collinear columns are for the caller to report.
+        ridge = 16 * xp.finfo(second.dtype).eps * second.trace() + xp.finfo(second.dtype).tiny
+        white = xp.linalg.inv(xp.linalg.cholesky(second + ridge * xp.eye(len(second))))
+        return xp.linalg.eigvalsh(white @ fourth @ white.T)[-1] - second.trace()
 
 
 class Setting:
@@ -111,6 +148,7 @@ class Setting:
     ) -> None:
         self._moments, self.steps, self.averaged = functools.cache(moments), steps, averaged
         self.edition = edition
+        self.defaults: dict[Callable[..., Any], Any] = {}  # the step that each rule has given here
 
     @property
     def moments(self) -> Moments:

@@ -13,6 +13,7 @@ from jaxiv.core.errors import InputError
 from jaxiv.core.spec import Spec
 from jaxiv.core.tracing import call, compiled, is_built_in_class, one_call, trace
 from jaxiv.core.types import ArrayLike, Estimate, Moments, Row, Source, Tree, as_row
+from jaxiv.problems import estimated
 
 MOMENT_DRAWS = 2**16
 
@@ -75,7 +76,7 @@ class Problem(Spec):
     def moments(self) -> Moments:
         """Population moments. Unless a subclass knows them, they are estimated from 65,536 fixed draws."""
         rows, theta = monte_carlo(Partial(Source.sample, source_of(self))), self.truth().theta
-        return Moments.of(rows, np.zeros(rows.x.shape[1]) if theta is None else theta)
+        return estimated.moments(rows, np.zeros(rows.x.shape[1]) if theta is None else theta)
 
 
 def source_of(problem: Problem, reads: tuple[str, ...] = Row._fields) -> Source:

@@ -13,6 +13,7 @@ from jaxiv.core.checks import NON_NEGATIVE
 from jaxiv.core.errors import InputError
 from jaxiv.core.spec import number, option, size
 from jaxiv.core.types import ArrayLike, Estimate, Moments, Row, Source
+from jaxiv.problems import estimated
 from jaxiv.problems.base import Problem, monte_carlo
 
 
@@ -187,7 +188,8 @@ class ConfoundedIV(_Gaussian):
         shift = self.c * self.confounder_mean
         h = square + shift * (mean[:, None] + mean) + shift**2
         hu, uu = shift * (mean + shift), 2 * self.c**2 + shift**2
-        return Moments(zz, zx, h + 2 * self.c**2 * eye, h, hu + self.c**2 * eye[0], hu, uu, uu * zz)
+        moments = Moments(zz, zx, h + 2 * self.c**2 * eye, h, hu + self.c**2 * eye[0], hu, uu, uu * zz)
+        return estimated.with_signal(moments, z, f) if callable(self.phi) else moments
 
     def _signal(self, root: jax.Array, key: jax.Array) -> tuple[jax.Array, jax.Array]:
         z = jax.random.normal(key, (self.d_z,)) @ root
