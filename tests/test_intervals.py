@@ -81,3 +81,14 @@ def test_the_float32_mean_does_not_stall():
     )
     np.testing.assert_allclose(single, double, atol=3e-6)
     assert jax.numpy.dtype(single.dtype) == np.float32
+
+
+def test_intervals_that_conditioning_spoils_come_with_a_warning():
+    units = np.array([1.0, 6.0, 1.0])
+    problem = PROBLEM.replace(
+        gamma_star=[[1.0, 0.5], [-0.3, 1.0], [0.7, 0.0]],
+        instrument_cov=(np.eye(3) + 1) * np.outer(units, units),
+    )
+    explicit = jaxiv.with_defaults(problem, Averaged(OTSG(), intervals="sandwich"), 20_000)
+    with pytest.warns(jaxiv.JaxivWarning, match="too few.*intervals cannot be trusted"):
+        assert jaxiv.simulate(problem, explicit, 20_000, 64)["coverage"][-1].min() < 0.5

@@ -79,3 +79,27 @@ def test_the_hyperparameters_of_an_optimizer():
     start = OTSG(jaxiv.Optimizer(clipped_adam, learning_rate=3e-4, limit=1.0))
     tuned = tune(PROBLEM, start, 500, fields=["alpha.learning_rate", "alpha.limit"], **QUICK)
     assert tuned.after.value < tuned.before.value / 10 and tuned.algorithm.alpha.numbers["limit"] != 1.0
+
+
+def test_a_field_that_is_bounded_only_above():
+    class Shifted(jaxiv.SGD):
+        shift: float = jaxiv.number(0.0, within=jaxiv.Range(high=0.5))
+
+        def step(self, state, row, t):
+            return super().step(state, row._replace(y=row.y + self.shift * row.x[0]), t)
+
+    # The best shift undoes the bias of regression, rho sigma^2 / (1 + sigma^2), unless the bound forbids it.
+    for rho, start, best in ((2.0, 0.5, -1.0), (-2.0, -1.0, 0.5)):
+        problem = jaxiv.LinearIV(rho=rho, sigma=1.0)
+        tuned = tune(problem, Shifted(0.02, shift=start), 300, fields="shift", **QUICK | {"iterations": 120})
+        assert tuned.algorithm.shift == pytest.approx(best, abs=0.05) and tuned.history["shift"].max() <= 0.5
+        assert tuned.history["shift"][0] == pytest.approx(start, abs=0.011)
+
+
+def test_an_ill_conditioned_default_is_improved_and_a_short_horizon_reported():
+    units = np.array([1.0, 30.0, 1.0, 0.2])
+    gamma = [[1.0, 0.5], [-0.3, 1.0], [0.7, 0.0], [0.2, -1.1]]
+    problem = PROBLEM.replace(gamma_star=gamma, instrument_cov=(np.eye(4) + 1) * np.outer(units, units))
+    with pytest.warns(jaxiv.JaxivWarning, match="even with tuned steps, 500 steps are too few"):
+        tuned = tune(problem, OTSG(), 500, fields="alpha.scale", **QUICK | {"iterations": 10})
+    assert tuned.after.value < tuned.before.value < 1  # which is the error at the start

@@ -4,7 +4,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from jaxiv.algorithms import Averaged
 from jaxiv.core.errors import warn
+from jaxiv.studies import transient
 from jaxiv.studies.plan import Point, Request
 
 if TYPE_CHECKING:
@@ -18,6 +20,13 @@ def before(request: Request, points: list[Point]) -> None:
     """`points` has each algorithm at each grid point, in the order of the result."""
     if request.dtype == np.float32 and request.steps > FLOAT32_STEPS:
         warn(f"beyond {FLOAT32_STEPS:,} steps {ROUNDING}")
+    for index, name in enumerate(request.algorithms):
+        own = points[index * request.grid.size : (index + 1) * request.grid.size]
+        # The error of steps that the user chose is what they asked for. An interval is our claim.
+        judged = [p for p in own if isinstance(p.given, Averaged) or getattr(p.given, "alpha", 0) is None]
+        if message := transient.too_short(judged):
+            several = any(point.setting is not own[0].setting for point in own)
+            warn(f"{name}{', on at least one problem of the grid' if several else ''}: {message}")
 
 
 def after(request: Request, points: list[Point], result: "xr.Dataset") -> None:

@@ -12,12 +12,14 @@ import xarray as xr
 from jaxiv.algorithms import Algorithm
 from jaxiv.core import checks
 from jaxiv.core.errors import InputError, JaxivError, warn
+from jaxiv.core.types import Setting
 from jaxiv.engine import noise
 from jaxiv.engine.devices import precision
 from jaxiv.problems import Problem
-from jaxiv.studies import probe
+from jaxiv.studies import probe, transient
 from jaxiv.studies.grid import short_names
 from jaxiv.studies.metrics import Metric
+from jaxiv.studies.plan import Point
 from jaxiv.studies.progress import Progress, reporting
 from jaxiv.tuning.losses import Loss
 from jaxiv.tuning.space import Space
@@ -26,6 +28,7 @@ from jaxiv.tuning.space import Space
 HELD_OUT, VALIDATION, TRAINING = (noise.MAX_TRIALS + i * 2**28 for i in range(3))
 CANDIDATES = 5
 MOST_RETREATS = 60
+FAR = 3  # times the 2SLS variance: beyond it, look for a cause that no step can cure
 
 Slope = Callable[[np.ndarray, int], tuple[float, np.ndarray, float]]
 
@@ -143,6 +146,10 @@ def tune(
         tuned, after = start, before
     elif after.diverged:
         warn(f"{after.diverged} of {after.trials} held-out trials of the tuned algorithm diverged")
+    if after.ratio_to_bound > FAR:
+        points = [Point(p, Setting(p.moments, steps), tuned, algorithm) for p in problems]
+        if message := transient.too_short(points):
+            warn(f"even with tuned steps, {message}")
     return Tuned(tuned, start, before, after, improved, _history(space, codes, rows), steps)
 
 
