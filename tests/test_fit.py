@@ -16,6 +16,7 @@ CENSUS = ROOT.parent / "shared" / "data"
 needs_census = pytest.mark.skipif(not CENSUS.is_dir(), reason="the census extracts are not here")
 MODEL = {"y": "y", "endog": ["x"], "instruments": ["z1", "z2"], "exog": ["w"]}
 STREAMING = ["otsg", "cso", "o2sls", "tosg"]
+RELEASED = json.loads((DATA / "fits-v1" / "expected.json").read_text())
 
 
 def synthetic(rows=30_000, seed=0):
@@ -269,3 +270,18 @@ def test_data_as_a_problem(whiten):
     last = jaxiv.simulate(problem, [jaxiv.TwoSLS(), jaxiv.TOSG()], 5000, 256, checkpoints=1).isel(step=-1)
     assert abs(last["mse"][0] - last["efficiency_bound"][0]) < 4 * last["mse_se"][0]
     assert last["first_stage_error"][0] < 0.05 and last["mse"][1] < 30 * last["mse"][0]
+
+
+@pytest.mark.filterwarnings("ignore:all rows went into the pilot", "ignore:.*standard errors from 2SLS")
+@pytest.mark.parametrize("name", RELEASED)
+def test_fits_of_the_first_format_carry_on_as_they_did(name, tmp_path):
+    """Each was saved after 120 rows by the release that wrote the format, which also gave the numbers."""
+    loaded = jaxiv.load_fit(DATA / "fits-v1" / f"{name}.npz")
+    loaded.save(tmp_path / "again.npz")
+    rest = pd.read_csv(DATA / "fits-v1" / "rows.csv")[120:]
+    again = jaxiv.load_fit(tmp_path / "again.npz")
+    for stage, fit in (("loaded", loaded), ("updated", loaded.update(rest)), ("updated", again.update(rest))):
+        expected = RELEASED[name][stage]
+        assert (fit.nobs, list(fit.params.index)) == (expected["nobs"], list(expected["params"]))
+        np.testing.assert_allclose(fit.params, list(expected["params"].values()), rtol=1e-9)
+        np.testing.assert_allclose(fit.std_errors, expected["std_errors"], rtol=1e-9)
