@@ -13,7 +13,7 @@ import pytest
 from helpers import DATA
 
 import jaxiv
-from jaxiv.fitting import delimited
+from jaxiv.fitting.readers import delimited
 
 CLEAN = (DATA / "wages.csv").read_text()
 MODEL = {"y": "wage", "endog": "school", "instruments": "near", "exog": ["age", "region"]}

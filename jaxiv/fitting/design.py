@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from jaxiv.core.errors import InputError, unknown, warn
-from jaxiv.fitting import cells
-from jaxiv.fitting.names import factors, find, plain
-from jaxiv.fitting.tables import Table, as_table, from_arrays
+from jaxiv.fitting.readers import cells
+from jaxiv.fitting.readers.names import factors, find, plain
+from jaxiv.fitting.readers.tables import Table, as_table, from_arrays
 
 CONSTANT = "const"
 ROLES = ("exog", "instruments", "endog", "y")

@@ -13,8 +13,8 @@ from jaxiv.core import checks, files
 from jaxiv.core.errors import InputError, warn
 from jaxiv.fitting.design import Data, Reading, open_table, prepare
 from jaxiv.fitting.inference import infer
+from jaxiv.fitting.readers.tables import from_arrays
 from jaxiv.fitting.summary import Summary, summarise
-from jaxiv.fitting.tables import from_arrays
 from jaxiv.fitting.tracker import Tracker
 
 METHODS = ("2sls", "otsg", "cso", "o2sls", "tosg")

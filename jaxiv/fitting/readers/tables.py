@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxiv.core.errors import InputError
-from jaxiv.fitting.names import find
+from jaxiv.fitting.readers.names import find
 
 CHUNK_ROWS = 2**16
 
@@ -108,7 +108,7 @@ def _file(path: Path, wanted: Sequence[str], encoding: str | None, delimiter: st
         return _binary(path, "Parquet", _parquet)
     if magic == b"<stata_dta>" or ".dta" in map(str.lower, path.suffixes):
         return _binary(path, "Stata", _stata)
-    from jaxiv.fitting.delimited import Delimited
+    from jaxiv.fitting.readers.delimited import Delimited
 
     text = Delimited(path, wanted, encoding, delimiter)
     return Table(text.columns, text.chunks, delimiter=text.delimiter)

@@ -22,7 +22,7 @@ import pyarrow.csv
 
 from jaxiv.core.errors import InputError, warn
 from jaxiv.core.text import marked_encoding
-from jaxiv.fitting.names import plain
+from jaxiv.fitting.readers.names import plain
 
 DELIMITERS = ",;\t|"
 # Tried in turn on a header that is not UTF-8, until the names that were asked for appear in it.
