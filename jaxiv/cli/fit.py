@@ -25,6 +25,8 @@ def fit(
 ) -> None:
     options |= {key: _columns(options[key]) for key in (*ROLES, "categorical")}
     options = {key: value for key, value in options.items() if value not in (None, [])}
+    if "na_values" in options:
+        options["na_values"] = options["na_values"].split(",")
     if save is not None and not (resume and save.resolve() == resume.resolve()):
         files.refuse_existing(save, overwrite)
     if resume is None:
@@ -34,7 +36,8 @@ def fit(
             action="ignore", category=JaxivWarning
         ):  # the new fit will say them again
             saved = fitting.load_fit(resume)
-        kept = saved.design.terms | {"method": saved.method, "cov_type": saved.cov_type}
+        kept: dict[str, Any] = saved.design.terms | {"method": saved.method, "cov_type": saved.cov_type}
+        kept["formula"] = saved.design.formula
         for key, value in kept.items():
             if (given := options.pop(key, value)) != value and str(given).lower() != value:
                 raise InputError(f"{resume} was fitted with {key} = {value}, not {given}")

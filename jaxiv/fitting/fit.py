@@ -1,19 +1,21 @@
 """`fit`, and the `Fit` that it returns."""
 
+import dataclasses
 import os
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from statistics import NormalDist
-from typing import Any, Unpack
+from typing import Any, Unpack, cast
 
 import numpy as np
 import pandas as pd
 
 from jaxiv.core import checks, files
 from jaxiv.core.errors import InputError, warn
-from jaxiv.fitting.design import Data, Reading, open_table, prepare
 from jaxiv.fitting.inference import infer
-from jaxiv.fitting.readers.tables import from_arrays
+from jaxiv.fitting.prepare import Data, prepare
+from jaxiv.fitting.readers.cells import Cells
+from jaxiv.fitting.readers.tables import Reading, as_table, from_arrays
 from jaxiv.fitting.summary import Summary, summarise
 from jaxiv.fitting.tracker import Tracker
 
@@ -26,9 +28,10 @@ class Fit:
     """An IV regression, in the data's own units.
 
     Attributes:
-        params, std_errors, tstats, pvalues: Series by name; the intercept is "const".
+        params, std_errors, tstats, pvalues: Series by name; the intercept is "const", or "Intercept".
         cov: Their covariance.
         nobs, dropped: The rows used, and those left out for a missing value.
+        omitted: The generated columns that were left out as empty or redundant.
         first_stage: The partial F, its p-value and the partial R^2 of each endogenous regressor.
         distance_to_2sls: A streaming method's largest gap to exact 2SLS, in standard errors.
         warnings: What was warned of.
@@ -37,18 +40,12 @@ class Fit:
     def __init__(self, tracker: Tracker, again: Iterable[tuple[np.ndarray, int]] = ()) -> None:
         from scipy.special import ndtr
 
-        self._tracker, self.design = tracker, tracker.design
+        self._tracker = tracker
         self.method, self.cov_type, self.dropped = tracker.method, tracker.cov_type, tracker.dropped
-        found = infer(tracker, again)
-        (
-            self.params,
-            self.cov,
-            self.nobs,
-            self.rsquared,
-            self.first_stage,
-            self.distance_to_2sls,
-            self.warnings,
-        ) = found
+        self._found = found = infer(tracker, again)
+        self.params, self.cov, self.nobs, self.rsquared = found.params, found.cov, found.nobs, found.rsquared
+        self.design, self.omitted, self.first_stage = found.design, found.omitted, found.first_stage
+        self.distance_to_2sls, self.warnings = found.distance, found.warnings
         self.std_errors = pd.Series(
             np.sqrt(np.maximum(np.diag(self.cov), 0)), self.params.index, name="stderr"
         )
@@ -62,7 +59,8 @@ class Fit:
         return pd.DataFrame({"lower": self.params - reach, "upper": self.params + reach})
 
     def summary(self) -> Summary:
-        return summarise(self)
+        columns = [self.params, self.std_errors, self.tstats, self.pvalues, self.conf_int()]
+        return summarise(self._tracker, self._found, pd.concat(columns, axis=1))
 
     def to_dict(self) -> dict[str, Any]:
         """Plain data, ready for JSON. A number that is not finite becomes None."""
@@ -73,7 +71,9 @@ class Fit:
             return None if isinstance(value, float) and not np.isfinite(value) else value
 
         names = ("method", "cov_type", "nobs", "dropped", "rsquared", "params", "std_errors", "tstats")
-        values = {name: getattr(self, name) for name in (*names, "pvalues", "first_stage", "warnings")}
+        values = {
+            name: getattr(self, name) for name in (*names, "pvalues", "first_stage", "omitted", "warnings")
+        }
         values |= {"conf_int": self.conf_int(), "distance_to_2sls": self.distance_to_2sls}
         return {name: clean(value) for name, value in values.items()}
 
@@ -86,8 +86,12 @@ class Fit:
             raise InputError(WIDE.format("this fit cannot take more"))
         if data is None:
             data, _ = from_arrays({role: options.pop(role) for role in self.design.terms if role in options})
-        table = open_table(data, self.design.terms, options)  # type: ignore[arg-type]
-        return _consume(self._tracker, Data(self.design, table, options.get("decimal")), shuffle, seed)
+        design, reading = (
+            self._tracker.design,
+            cast(Reading, {"na_values": self._tracker.na_values} | options),
+        )
+        table = as_table(data, design.sources(), reading)
+        return _consume(self._tracker, Data(design, table, Cells(reading, table.delimiter)), shuffle, seed)
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write what `load_fit` needs to carry on. It includes the last rows, up to a pilot's worth."""
@@ -108,6 +112,7 @@ def fit(
     exog: Any = (),
     method: str = "2sls",
     *,
+    formula: str | None = None,
     intercept: bool = True,
     categorical: str | Sequence[str] = (),
     cov_type: str = "robust",
@@ -119,17 +124,19 @@ def fit(
     """IV regression on real data, read in chunks.
 
     Args:
-        data: A data frame, a mapping of arrays, an iterator of those, or the path of a CSV (also
-            compressed), Parquet or Stata file. Leave it out to give arrays in place of names.
+        data: A data frame, a mapping of arrays, an iterator of those, or the path of a text, Parquet,
+            Feather or Stata file, or of a Parquet folder. Leave it out to give arrays in place of names.
         y, endog, instruments, exog: Column names; "a:b" is a product. The controls in `exog` are their
             own instruments.
         method: "2sls" (exact), or the streaming "otsg", "cso", "o2sls" or "tosg".
+        formula: The model in place of the columns, as in "y ~ 1 + log(w) + C(g) + [x ~ z]".
         categorical: Numeric columns to expand into dummies. Categorical types and columns of words
             always are.
         cov_type: "robust" (HC0) or "unadjusted".
         shuffle, seed: Give a streaming method the rows in random order. They are then held in memory.
-        pilot: The first rows, on which a streaming method conditions itself.
+        pilot: The first rows, on which a streaming method and a formula's transforms are conditioned.
         encoding, delimiter, decimal: For a text file that does not show them.
+        na_values: What marks a missing value, in place of words such as "NA" among a text file's labels.
     """
     method, cov_type = (
         checks.choice("method", method, METHODS),
@@ -137,7 +144,7 @@ def fit(
     )
     pilot = checks.count("pilot", pilot, 2)
     roles = {"y": y, "endog": endog, "instruments": instruments, "exog": exog}
-    rows = prepare(data, roles, checks.flag("intercept", intercept), categorical, reading)
+    rows = prepare(data, roles, formula, intercept, categorical, pilot, reading)
     tracker = Tracker.start(rows.design, method, cov_type, pilot)
     if tracker.needs_second_pass and not rows.table.rereadable:
         raise InputError(WIDE.format("an iterator will not do"))
@@ -157,4 +164,7 @@ def _consume(tracker: Tracker, rows: Data, shuffle: bool, seed: int) -> Fit:
         blocks = [(whole[:, generator.permutation(whole.shape[1])], dropped)]
     else:
         blocks = rows.blocks()
-    return Fit(tracker.feed(blocks), rows.blocks() if tracker.needs_second_pass else ())
+    tracker = tracker.feed(blocks)
+    cautions = list(dict.fromkeys([*tracker.cautions, *rows.cells.cautions()]))
+    tracker = dataclasses.replace(tracker, cautions=cautions, na_values=rows.cells.na_values)
+    return Fit(tracker, rows.blocks() if tracker.needs_second_pass else ())

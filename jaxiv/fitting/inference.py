@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 
 from jaxiv.core.errors import InputError
-from jaxiv.fitting.design import CONSTANT, Design
+from jaxiv.fitting.design import ROLES, Design
 from jaxiv.fitting.moments import Sums
+from jaxiv.fitting.readers.names import plain
 from jaxiv.fitting.tracker import Tracker
 
 WEAK_F = 10.0
@@ -16,6 +17,8 @@ FAR = 3.0  # standard errors from exact 2SLS
 
 
 class Inference(NamedTuple):
+    design: Design  # with only the columns that were used
+    omitted: list[str]
     params: pd.Series
     cov: pd.DataFrame
     nobs: int
@@ -30,12 +33,18 @@ def infer(tracker: Tracker, again: Iterable[tuple[np.ndarray, int]] = ()) -> Inf
     tracker = tracker.flushed()
     design, sums, stream = tracker.design, tracker.sums, tracker.stream
     assert sums is not None
-    sums.check(design)
+    spare = sums.check(design)
+    if stream and (late := set(tracker.spare) - set(spare)):
+        name = design.names(*ROLES)[min(late)]
+        raise InputError(
+            f"{name!r} was empty or redundant in the pilot, but not later; fit all the rows, shuffled"
+        )
+    omitted = np.array(design.names(*ROLES))[spare].tolist()
+    design, sums = design.without(spare), sums.without(design, spare)
     exact, gamma = sums.solve(), sums.first_stage()
     if tracker.needs_second_pass:
-        scores = (
-            z * (v[-1] - exact @ v[:-1]) for z, v in (sums.transform(design, block) for block, _ in again)
-        )
+        rows = (sums.transform(design, np.delete(block, spare, 0)) for block, _ in again)
+        scores = (z * (v[-1] - exact @ v[:-1]) for z, v in rows)
         meat = sum(score @ score.T for score in scores)
     else:
         meat = (
@@ -53,11 +62,13 @@ def infer(tracker: Tracker, again: Iterable[tuple[np.ndarray, int]] = ()) -> Inf
     first_stage, joint = _first_stage(sums, design)
     names = design.names("exog", "endog")
     return Inference(
+        design,
+        omitted,
         pd.Series(params, names, name="parameter"),
         # A streaming estimate is 2SLS plus noise of its own, whose size its gap to 2SLS measures.
         pd.DataFrame(cov + np.outer(gap, gap), names, names),
         sums.rows,
-        _rsquared(sums, theta, CONSTANT in names),
+        _rsquared(sums, theta, design.intercept in names),
         first_stage,
         distance,
         list(_warnings(tracker, first_stage, joint, distance)),
@@ -92,6 +103,8 @@ def _first_stage(sums: Sums, design: Design) -> tuple[pd.DataFrame, float]:
 
 
 def _warnings(tracker: Tracker, first_stage: pd.DataFrame, joint: float, distance: float) -> Iterable[str]:
+    yield from tracker.cautions
+    yield from _endogenous_controls(tracker.design)
     weak = [
         f"the partial F of {name} is {f:.3g}" for name, f in first_stage["partial_f"].items() if f < WEAK_F
     ]
@@ -109,3 +122,15 @@ def _warnings(tracker: Tracker, first_stage: pd.DataFrame, joint: float, distanc
         yield f"all rows went into the pilot, so this is exact 2SLS; use a smaller pilot to run {method}"
     if distance > FAR and tracker.method != "tosg":  # TOSG is far noisier than 2SLS by nature
         yield f"{method} ended {distance:.3g} standard errors from 2SLS; shuffle, or use a larger pilot"
+
+
+def _endogenous_controls(design: Design) -> Iterable[str]:
+    behind = {role: [{*map(plain, design.sources([c]))} for c in design.columns[role]] for role in ROLES}
+    # In x:w instrumented by z:w, only x is endogenous.
+    endogenous = [used.difference(*behind["instruments"]) or used for used in behind["endog"]]
+    controls = zip(design.names("exog"), behind["exog"], strict=True)
+    if tainted := [name for name, used in controls if any(used >= own for own in endogenous)]:
+        yield (
+            f"the control {tainted[0]} holds an endogenous variable, yet is its own instrument; "
+            "list it as endogenous, with an instrument for it"
+        )

@@ -1,6 +1,7 @@
 """Running moments of real rows, in a basis that keeps them well conditioned."""
 
 import dataclasses
+from collections.abc import Iterator, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -84,20 +85,39 @@ class Sums:
         jacobian = self.to_v[:-1, :-1] / self.to_v[-1, -1]
         return jacobian @ theta - self.to_v[:-1, -1] / self.to_v[-1, -1], jacobian
 
-    def check(self, design: Design) -> None:
-        """Refuse rows that do not identify the model, naming the columns."""
+    def without(self, design: Design, spare: Sequence[int]) -> Self:
+        """With no columns at these places of a block. The maps pass over them, so no other sum changes."""
+        z, v = kept(design, spare)
+        axes = {"to_z": [z, z], "zz": [z, z], "zx": [z, v[:-1]], "zy": [z]}
+        axes |= {"to_v": [v, v], "vv": [v, v], "v": [v]}
+        if self.fourth.size:
+            axes["fourth"] = [_pairs(mask[:, None])[:, 0] > 0 for mask in (z, v)]
+        return dataclasses.replace(self, **{k: getattr(self, k)[np.ix_(*masks)] for k, masks in axes.items()})
+
+    def check(self, design: Design) -> list[int]:
+        """The places of the generated columns that add nothing. The rows must identify the rest."""
         if self.rows <= len(self.zz):
             raise InputError(
                 f"too few complete rows: {self.rows} for {len(self.zz)} instruments and controls"
             )
-        _check_rank(self.zz, self.to_z, design.names("exog", "instruments"))
-        _check_rank(self.vv[:-1, :-1], self.to_v[:-1, :-1], design.names("exog", "endog"))
-        root = np.linalg.inv(np.linalg.cholesky(self.vv[:-1, :-1]))
-        if np.linalg.eigvalsh(root @ self.zx.T @ self.first_stage() @ root.T)[0] < 1e-14:
+        spare = {
+            *_redundant(self.zz, self.to_z, design, "instruments"),
+            *_redundant(self.vv[:-1, :-1], self.to_v[:-1, :-1], design, "endog"),
+        }
+        rest = self.without(design, list(spare))
+        root = np.linalg.inv(np.linalg.cholesky(rest.vv[:-1, :-1]))
+        shares = np.linalg.eigvalsh(root @ rest.zx.T @ rest.first_stage() @ root.T)
+        if spare >= set(design.rows("endog")) or shares[0] < 1e-14:
             raise InputError(
                 f"the instruments do not identify {', '.join(design.names('endog'))}: "
                 "their first stages are collinear"
             )
+        return sorted(spare)
+
+
+def kept(design: Design, spare: Sequence[int]) -> list[np.ndarray]:
+    """Which entries of z, and which of v, are not at these places of a block."""
+    return [~np.isin(design.rows("exog", *roles), spare) for roles in (["instruments"], ["endog", "y"])]
 
 
 def table_shape(design: Design) -> tuple[int, int]:
@@ -131,12 +151,17 @@ def _whitener(columns: np.ndarray) -> np.ndarray:
     return matrix
 
 
-def _check_rank(gram: np.ndarray, transform: np.ndarray, names: list[str]) -> None:
+def _redundant(gram: np.ndarray, transform: np.ndarray, design: Design, role: str) -> Iterator[int]:
+    """Among the controls and `role`, the generated columns that earlier ones span. Any other is refused."""
+    names, places, every = design.names("exog", role), design.rows("exog", role), design.every
     back = np.linalg.inv(transform)
     sizes = np.sqrt(np.abs(np.einsum("ij,ik,kj->j", back, gram, back, optimize=True)))
     rest, weights = gram.copy(), transform.copy()
     for j, name in enumerate(names):
         if rest[j, j] <= max(1e-12 * gram[j, j], (COLLINEAR * sizes[j] * transform[j, j]) ** 2):
+            if any(level is not None for _, level, _ in every[places[j]]):
+                yield int(places[j])
+                continue
             shares = np.abs(weights[:j, j]) * sizes[:j]
             others = [repr(names[i]) for i in np.flatnonzero(shares > 1e-6 * shares.max(initial=0))]
             if not others:

@@ -8,8 +8,9 @@ import numpy as np
 from jaxiv.core import checks
 from jaxiv.core.errors import warn
 from jaxiv.core.types import Row
-from jaxiv.fitting.design import Reading, prepare
 from jaxiv.fitting.fit import PILOT
+from jaxiv.fitting.prepare import prepare
+from jaxiv.fitting.readers.tables import Reading
 from jaxiv.fitting.stream import whiteners
 from jaxiv.fitting.tracker import Tracker
 from jaxiv.problems import Resampled
@@ -22,6 +23,7 @@ def resample(
     instruments: Any = None,
     exog: Any = (),
     *,
+    formula: str | None = None,
     intercept: bool = True,
     categorical: str | Sequence[str] = (),
     whiten: bool = False,
@@ -38,11 +40,14 @@ def resample(
             are then those of the whitened regressors.
     """
     roles = {"y": y, "endog": endog, "instruments": instruments, "exog": exog}
-    source = prepare(data, roles, checks.flag("intercept", intercept), categorical, reading)
+    source = prepare(data, roles, formula, intercept, categorical, PILOT, reading)
     design, (block, dropped) = source.design, source.whole()
     sums = Tracker.start(design, "2sls", "unadjusted", PILOT).feed([(block, dropped)]).flushed().sums
     assert sums is not None
-    sums.check(design)
+    spare = sums.check(design)
+    design, sums, block = design.without(spare), sums.without(design, spare), np.delete(block, spare, 0)
+    for message in source.cells.cautions():
+        warn(message)
     if dropped:
         warn(f"{dropped:,} rows with a missing value were dropped")
 

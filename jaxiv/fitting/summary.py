@@ -1,12 +1,11 @@
 """The printed summary of a fit."""
 
 import textwrap
-from typing import TYPE_CHECKING
 
 import pandas as pd
 
-if TYPE_CHECKING:
-    from jaxiv.fitting.fit import Fit
+from jaxiv.fitting.inference import Inference
+from jaxiv.fitting.tracker import Tracker
 
 
 class Summary(str):
@@ -16,19 +15,16 @@ class Summary(str):
         return str(self)
 
 
-def summarise(fit: "Fit") -> Summary:
-    columns = [fit.params, fit.std_errors, fit.tstats, fit.pvalues, fit.conf_int()]
-    estimates = _table(
-        pd.concat(columns, axis=1), ["Parameter", "Std. Err.", "T-stat", "P-value", "Lower CI", "Upper CI"]
-    )
+def summarise(tracker: Tracker, fit: Inference, columns: pd.DataFrame) -> Summary:
+    estimates = _table(columns, ["Parameter", "Std. Err.", "T-stat", "P-value", "Lower CI", "Upper CI"])
     first_stage = _table(fit.first_stage, ["Partial F", "P-value", "Partial R-squared"])
     width = max(78, estimates.index("\n"))
     facts = [
         ("Dep. Variable:", fit.design.names("y")[0]),
         ("No. Observations:", f"{fit.nobs:,}"),
-        ("Estimator:", f"IV-{fit.method.upper()}"),
-        ("Dropped (missing):", f"{fit.dropped:,}"),
-        ("Cov. Estimator:", fit.cov_type),
+        ("Estimator:", f"IV-{tracker.method.upper()}"),
+        ("Dropped (missing):", f"{tracker.dropped:,}"),
+        ("Cov. Estimator:", tracker.cov_type),
         ("R-squared:", f"{fit.rsquared:.4f}"),
     ]
     cells = [name + value.rjust(width // 2 - 2 - len(name)) for name, value in facts]
@@ -36,12 +32,12 @@ def summarise(fit: "Fit") -> Summary:
         f"{role.title()}: {', '.join(fit.design.names(key))}"
         for role, key in (("endogenous", "endog"), ("instruments", "instruments"))
     ]
-    if fit.method != "2sls":
-        notes.append(
-            f"Distance to exact 2SLS: {fit.distance_to_2sls:.2f} standard errors (included in those above)"
-        )
+    if fit.omitted:
+        notes.append(f"Dropped (empty or redundant): {', '.join(fit.omitted)}")
+    if tracker.method != "2sls":
+        notes.append(f"Distance to exact 2SLS: {fit.distance:.2f} standard errors (included in those above)")
     notes += [f"Warning: {message}" for message in fit.warnings]
-    lines = [f"IV-{fit.method.upper()} Estimation Summary".center(width), "=" * width]
+    lines = [f"IV-{tracker.method.upper()} Estimation Summary".center(width), "=" * width]
     lines += [f"{left}    {right}" for left, right in zip(cells[::2], cells[1::2], strict=True)]
     for title, table in (("Parameter Estimates (95% intervals)", estimates), ("First Stage", first_stage)):
         header, _, body = table.partition("\n")

@@ -4,7 +4,7 @@ import dataclasses
 import io
 import json
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any, Self
 
@@ -13,10 +13,10 @@ import numpy as np
 from jaxiv.core import files
 from jaxiv.core.errors import InputError, StorageError
 from jaxiv.fitting.design import ROLES, Design
-from jaxiv.fitting.moments import LARGEST_TABLE, Sums, table_shape
+from jaxiv.fitting.moments import LARGEST_TABLE, Sums, kept, table_shape
 from jaxiv.fitting.stream import Stream
 
-FORMAT, FORMAT_VERSION = "jaxiv fit", 1
+FORMAT, FORMAT_VERSION = "jaxiv fit", 2
 BLOCK_ROWS = 2048
 LARGEST_PILOT_BYTES = 128_000_000
 
@@ -36,10 +36,14 @@ class Tracker:
     # Each column's pilot mean; then, around it, its sum, its sum of squares, and the blocks' n mean^2.
     drift: np.ndarray | None = None
     blocks: int = 0
+    doublings: int = 0  # of the pilot
+    spare: Sequence[int] = ()  # the generated columns that the pilot waited for in vain
+    na_values: list[str] | None = None  # they hold for further rows too
+    cautions: Sequence[str] = ()  # about the rows so far
 
     @classmethod
     def start(cls, design: Design, method: str, cov_type: str, pilot: int) -> Self:
-        return cls(design, method, cov_type, pilot, np.zeros((len(design.names(*ROLES)), 0)))
+        return cls(design, method, cov_type, pilot, np.zeros((len(design.every), 0)))
 
     @property
     def needs_second_pass(self) -> bool:
@@ -64,10 +68,11 @@ class Tracker:
         """With the pending rows taken too. For reporting: later rows go to the tracker as it was."""
         if self.sums is None and not self.pending.size:
             raise InputError(f"no complete rows: all {self.dropped:,} have a missing value")
-        return self._take(self.pending, last=True) if self.pending.size else self
+        tracker = self._take(self.pending, last=True) if self.pending.size else self
+        return tracker if tracker.sums else tracker.feed([(self.pending[:, :0], 0)]).flushed()
 
     def _wanted(self) -> int:
-        return self.pilot if self.sums is None else BLOCK_ROWS
+        return self.pilot * 2**self.doublings if self.sums is None else BLOCK_ROWS
 
     def _take(self, block: np.ndarray, last: bool) -> "Tracker":
         fourth = self.cov_type == "robust" and not self.needs_second_pass
@@ -75,22 +80,27 @@ class Tracker:
         z, v = sums.transform(self.design, block)
         for low in range(0, block.shape[1], BLOCK_ROWS):
             sums = sums.add(z[:, low : low + BLOCK_ROWS], v[:, low : low + BLOCK_ROWS])
-        if self.sums is None and not last:
+        if self.sums is None:
             try:
-                sums.check(self.design)
+                spare, cause = sums.check(self.design), None
             except InputError as error:
-                if 2 * block.nbytes <= LARGEST_PILOT_BYTES:  # in ordered rows, a value may not have come yet
-                    return dataclasses.replace(self, pilot=2 * self.pilot)
-                if self.method != "2sls":
-                    cause = f"in the first {self.pilot:,} rows, {error}"
-                    raise InputError(f"{cause}. If they are ordered, shuffle them") from None
+                if last:
+                    raise
+                spare, cause = list(self.spare), f"in the first {block.shape[1]:,} rows, {error}"
+            new = set(spare) != set(self.spare)
+            if (cause or new) and not last and 2 * block.nbytes <= LARGEST_PILOT_BYTES:
+                return dataclasses.replace(self, doublings=self.doublings + 1)  # a value may be yet to come
+            if new:  # start again with the first pilot, and wait for these no more
+                return dataclasses.replace(self, doublings=0, spare=spare)
+            if cause and self.method != "2sls":
+                raise InputError(f"{cause}. If they are ordered, shuffle them")
         if self.method == "2sls":
             return dataclasses.replace(self, sums=sums)
+        in_z, in_v = kept(self.design, self.spare)
         if self.stream:
-            stream = self.stream.add(block[: len(z)], z, v)
+            stream = self.stream.add(block[: len(z)][in_z], z[in_z], v[in_v])
         else:
-            sums.check(self.design)
-            stream = Stream.start(self.method, sums, block[: len(z)])
+            stream = Stream.start(self.method, sums.without(self.design, self.spare), block[: len(z)][in_z])
         drift = (
             np.vstack([block.mean(1), np.zeros((3, len(block)))]) if self.drift is None else self.drift.copy()
         )
@@ -122,7 +132,7 @@ class Tracker:
             if isinstance(value, np.ndarray):
                 arrays[f"array{len(arrays)}"] = value
                 return {"array": len(arrays) - 1}
-            return vars(value)
+            return {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
 
         fields, buffer = json.dumps(self, default=put), io.BytesIO()
         np.savez(
@@ -140,5 +150,12 @@ class Tracker:
             return saved[f"array{item['array']}"] if isinstance(item.get("array"), int) else item
 
         fields = json.loads(str(saved["fields"]), object_hook=get)
+        design = fields["design"]
+        if saved["format_version"] == 1:  # its levels bore no mark, and the other new fields have defaults
+            design["columns"] = {
+                r: [[(*p, "") for p in c] for c in cs] for r, cs in design["columns"].items()
+            }
+        for state in design.get("state", {}).values():  # JSON made text of the degrees that key a polynomial
+            state |= {k: {int(i): x for i, x in v.items()} for k, v in state.items() if isinstance(v, dict)}
         nested = {"design": Design, "sums": Sums, "stream": Stream}
         return cls(**fields | {name: kind(**fields[name]) for name, kind in nested.items() if fields[name]})

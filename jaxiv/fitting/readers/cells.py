@@ -1,7 +1,8 @@
 """A column's cells as numbers or as labels. What is neither is reported with its row and column."""
 
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,17 +17,85 @@ TRUE, FALSE = ["true", "yes"], ["false", "no"]
 NUMBER = r"^[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)$"
 OTHER = {".": ",", ",": "."}
 ASK = 'say which is the decimal mark, with decimal="." or "," (--decimal)'
+TOTAL = 5e-3  # how far a total may be from its column's sum, since sheets round what they show
 
 
-class Numbers:
-    """Reads numbers, and remembers the decimal mark once the text has shown it."""
+class Cells:
+    """One pass over a table, which is text if it has a `delimiter`. Remembers what the chunks have shown."""
 
-    def __init__(self, decimal: str | None, delimiter: str | None) -> None:
+    def __init__(self, reading: Mapping[str, Any], delimiter: str | None) -> None:
+        decimal, na_values = reading.get("decimal"), reading.get("na_values")
         if decimal not in (None, *OTHER):
             raise InputError(f'decimal must be "." or ",", got {decimal!r}')
         self._decimal, self._stated, self._delimiter = decimal, decimal is not None, delimiter
+        self.na_values = (
+            None if na_values is None else [label(x) for x in np.array(na_values, object, ndmin=1)]
+        )
+        # Typed data have nulls of their own. Text has its empty cells, and by default the usual words.
+        self._marks = [] if not delimiter else MISSING_LABELS if na_values is None else [""]
+        self._dropped: dict[str, str] = {}  # a column of labels, and a word in it that was taken as missing
+        self._sums: dict[str, float] = {}
+        self._last: dict[str, float] = {}
 
-    def learn(self, columns: Sequence[pd.Series]) -> None:
+    def numbers(self, frame: pd.DataFrame, names: list[str]) -> dict[str, np.ndarray]:
+        """Those columns of the next chunk as float64, with NaN where a value is missing."""
+        columns = {name: self._blanked(frame[name]) for name in names}
+        self._learn(columns.values())
+        read = {name: self._read(column) for name, column in columns.items()}
+        for name, values in read.items():
+            if len(present := values[~np.isnan(values)] if np.isnan(values.min(initial=0)) else values):
+                self._sums[name], self._last[name] = self._sums.get(name, 0) + present.sum(), present[-1]
+        return read
+
+    def labels(self, column: pd.Series, only_words: bool) -> pd.Categorical:
+        found = categories(self._blanked(column))
+        names = pa.array(found.categories, pa.string())
+        number = _matches(names, NUMBER)
+        if only_words:
+            cause = "is a number among words; declare the column categorical if it is"
+            refuse(column, found.isin(found.categories[number]), cause)
+        absent = _among(pc.utf8_lower(names), self._marks)
+        if not (number | absent).all():
+            self._note(column, found.categories[absent])
+        return found.remove_categories(found.categories[absent])
+
+    def are_labels(self, column: pd.Series) -> bool:
+        """A categorical type, or nothing but words. One number among the words makes them errors instead."""
+        if _is_numeric(column) or column.dtype.kind in "mMc":
+            return False
+        text = pc.unique(_text(self._blanked(column).dropna()))
+        plain = text.filter(~_among(text, MISSING))
+        if _among(plain if self._marks is MISSING_LABELS else text, TRUE + FALSE + self._marks).all():
+            return False
+        words = _matches(plain, r"^[^\d\p{Sc}]*\pL") & ~_matches(plain, NUMBER)
+        return isinstance(column.dtype, pd.CategoricalDtype) or bool(words.all())
+
+    def cautions(self) -> Iterator[str]:
+        """What looked wrong, once every chunk has been read."""
+        for name, word in self._dropped.items():
+            yield (
+                f"column {name!r} holds labels, and its rows of {word!r} were dropped as missing; "
+                "list what marks a missing value in na_values (--na-values)"
+            )
+        totals = [n for n, last in self._last.items() if abs(self._sums[n] - 2 * last) < TOTAL * abs(last)]
+        if len(totals) >= max(2, len(self._last) / 2):
+            yield f"the last row holds the totals of {', '.join(totals)}; if it is no observation, remove it"
+
+    def _note(self, column: pd.Series, words: Iterable[str]) -> None:
+        self._dropped |= {str(column.name): word for word in words if word.strip(". ")}
+
+    def _blanked(self, column: pd.Series) -> pd.Series:
+        """With a null for each of `na_values`. Among them, -999 stands for -999.00 too."""
+        if not self.na_values:
+            return column
+        if _is_numeric(column):
+            return column.mask(column.isin(pd.to_numeric(self.na_values, errors="coerce")))
+        text = pc.utf8_trim_whitespace(_strings(column).fill_null(""))
+        return column.mask(
+            _among(pc.replace_substring_regex(text, r"(\d)(\.0+|,00?)$", r"\1"), self.na_values)
+        )
+
+    def _learn(self, columns: Iterable[pd.Series]) -> None:
         """Look for the decimal mark in the numeric columns of a chunk."""
         if self._decimal:
             return
@@ -39,19 +108,15 @@ class Numbers:
             self._decimal = max(votes, key=votes.__getitem__)
         elif self._delimiter == ";":  # the separator of locales in which 1.234 is a thousand and more
             for column, text in texts:
-                _refuse(column, _matches(text, _grouped(".")), f"is ambiguous; {ASK}")
+                refuse(column, _matches(text, _grouped(".")), f"is ambiguous; {ASK}")
 
-    def read(self, column: pd.Series) -> np.ndarray:
-        """float64, with NaN where a value is missing."""
-        if _is_numeric(column):
-            values = column.to_numpy(np.float64, na_value=np.nan)
-        elif column.dtype.kind in "mMc":
+    def _read(self, column: pd.Series) -> np.ndarray:
+        if column.dtype.kind in "mMc":
             raise InputError(
                 f"column {column.name!r} holds {column.dtype}, not real numbers; convert it first"
             )
-        else:
-            values = self._parse(column)
-        _refuse(column, np.isinf(values), "is infinite")
+        values = column.to_numpy(np.float64, na_value=np.nan) if _is_numeric(column) else self._parse(column)
+        refuse(column, np.isinf(values), "is infinite")
         return values
 
     def _parse(self, column: pd.Series) -> np.ndarray:
@@ -65,8 +130,8 @@ class Numbers:
         lone = _matches(text, rf"^[+-]?[1-9]\d{{0,2}}\{group}\d{{3}}$")
         grouped = _matches(text, rf"^[+-]?[1-9]\d{{0,2}}([\{group} ']\d{{3}})+(\{mark}\d*)?$")
         if not (self._stated or (grouped & ~lone).any()):
-            _refuse(column, lone, f"is ambiguous; {ASK}")
-        _refuse(
+            refuse(column, lone, f"is ambiguous; {ASK}")
+        refuse(
             column,
             _matches(text, rf"^[+-]?\d*\{group}\d+$") & ~grouped,
             f"is not a number where {mark!r} is the decimal mark",
@@ -75,32 +140,25 @@ class Numbers:
         text = pc.replace_substring(text, mark, ".")
         number, true, false = _matches(text, NUMBER), _among(text, TRUE), _among(text, FALSE)
         hint = "is not a number; correct it or leave it empty, or declare the column categorical"
-        _refuse(column, ~(number | true | false | _among(text, MISSING)), hint)
+        refuse(column, ~(number | true | false | _among(text, MISSING)), hint)
+        if (true | false).any():
+            self._note(
+                column, _strings(column).filter(~(true | false | number)).drop_null().unique().to_pylist()
+            )
         values = _floats(pc.if_else(number, text, None))
         return np.where(true, 1.0, np.where(false, 0.0, values))
 
 
-def is_categorical(column: pd.Series) -> bool:
-    """A categorical type, or nothing but words. One number among the words makes them errors instead."""
-    if _is_numeric(column) or column.dtype.kind in "mMc":
-        return False
-    text = pc.unique(_text(column))
-    text = text.filter(~_among(text, MISSING))
-    if _among(text, TRUE + FALSE).all():
-        return False
-    words = _matches(text, r"^[^\d\p{Sc}]*\pL") & ~_matches(text, NUMBER)
-    return isinstance(column.dtype, pd.CategoricalDtype) or bool(words.all())
-
-
-def labels(column: pd.Series, only_words: bool) -> tuple[np.ndarray, list[str]]:
-    """Each row's position in a list of labels, or -1 if it is missing. 3 and "3.0" are the same label."""
-    codes, distinct = pd.factorize(column)
+def categories(column: pd.Series) -> pd.Categorical:
+    """The column as labels, in which 3 and "3.0" are the same unless its type declares both."""
+    declared = isinstance(column.dtype, pd.CategoricalDtype)
+    codes, distinct = (
+        (column.cat.codes.to_numpy(), column.cat.categories) if declared else pd.factorize(column)
+    )
     names = [label(value) for value in distinct]
-    if only_words and not isinstance(column.dtype, pd.CategoricalDtype):
-        numbers = np.append(_matches(pa.array(names, pa.string()), NUMBER), False)
-        _refuse(column, numbers[codes], "is a number among words; declare the column categorical if it is")
-    absent = np.array([name.lower() in MISSING_LABELS for name in names] + [True])
-    return np.where(absent[codes], -1, codes), names
+    if declared and len(set(names)) < len(names):
+        names = [str(value) for value in distinct]
+    return pd.Categorical(names, list(dict.fromkeys(names))).take(codes, allow_fill=True)
 
 
 def label(value: object) -> str:
@@ -139,10 +197,10 @@ def _matches(text: pa.Array, pattern: str) -> np.ndarray:
 
 
 def _among(text: pa.Array, words: list[str]) -> np.ndarray:
-    return pc.is_in(text, pa.array(words)).to_numpy(zero_copy_only=False)
+    return pc.is_in(text, pa.array(words, pa.string())).to_numpy(zero_copy_only=False)
 
 
-def _refuse(column: pd.Series, bad: np.ndarray, cause: str) -> None:
+def refuse(column: pd.Series, bad: np.ndarray, cause: str) -> None:
     if bad.any():
         i = int(bad.argmax())
         raise InputError(

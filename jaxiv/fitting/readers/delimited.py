@@ -1,15 +1,11 @@
 """Delimited text as people save it. We find the encoding, the header and the separator; Arrow reads it."""
 
-import bz2
 import codecs
 import collections
 import contextlib
 import csv
-import gzip
-import lzma
+import io
 import re
-import zipfile
-import zlib
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import IO, Any
@@ -22,9 +18,10 @@ import pyarrow.csv
 
 from jaxiv.core.errors import InputError, warn
 from jaxiv.core.text import marked_encoding
+from jaxiv.fitting.readers.formats import unpacked
 from jaxiv.fitting.readers.names import plain
 
-DELIMITERS = ",;\t|"
+DELIMITERS = ",;\t| "
 # Tried in turn on a header that is not UTF-8, until the names that were asked for appear in it.
 CODE_PAGES = (
     "cp1252",
@@ -39,7 +36,7 @@ CODE_PAGES = (
     "mac_roman",
 )
 HEAD_BYTES, HEAD_LINES, BLOCK_BYTES = 2**20, 100, 2**20
-DAMAGE = (EOFError, OSError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
+WORD = re.compile(r'(?:"[^"]*"|[^ \n])+')
 
 
 class Delimited:
@@ -56,21 +53,32 @@ class Delimited:
             self._encoding = encoding and codecs.lookup(encoding).name
         except LookupError:
             raise InputError(f"unknown encoding {encoding!r}") from None
-        with self._opened() as file:
+        with unpacked(path) as file:
             head = file.read(HEAD_BYTES)
         self._encoding = self._encoding or marked_encoding(head)
         if not self._encoding and b"\0" in head:
-            raise InputError(f"{path} is not a CSV, Parquet or Stata file; export it as one of those")
+            raise InputError(
+                f"{path} is not a CSV, Parquet, Feather or Stata file; export it as one of those"
+            )
         asked = {plain(part) for term in wanted for part in (term, *term.split(":"))}
         choices = []
         for page in [self._encoding] if self._encoding else ("utf-8", *CODE_PAGES):
             lines = re.split("\r\n|\r|\n", head.decode(page, "replace"), maxsplit=HEAD_LINES)[:HEAD_LINES]
-            choices.append((*_header(lines, asked, delimiter or DELIMITERS), page))
+            choices.append((*_header(lines, asked, delimiter or DELIMITERS), page, lines))
             if choices[-1][0] >= len(wanted) and "\ufffd" not in "".join(choices[-1][3]):
                 break
-        _, self._line, self.delimiter, self.columns, self._page = max(choices, key=lambda choice: choice[0])
+        _, self._line, self.delimiter, self.columns, self._page, lines = max(choices, key=lambda c: c[0])
         if not any(self.columns):
             raise InputError(f"{path} is empty")
+        # The last line of a full head may be cut short.
+        lines = [line for line in lines[self._line : -1 if len(head) == HEAD_BYTES else None] if line.strip()]
+        tight = [" ".join(WORD.findall(line)) for line in lines]
+        self._aligned = (
+            self.delimiter == " " and tight != lines and len(set(map(len, _split(tight[1:], " ")))) == 1
+        )
+        if self._aligned:
+            lines, self.columns = tight, _split(tight[:1], " ")[0]
+        self.columns[:0] = [""] * _has_row_names(lines[1:], len(self.columns), self.delimiter)
 
     def chunks(self, positions: Sequence[int]) -> Iterator[pd.DataFrame]:
         """Those columns as text, indexed by the row's number under the header. Empty rows are skipped."""
@@ -82,17 +90,18 @@ class Delimited:
             ragged.append(row)
             return "error"
 
-        with self._opened() as file:
+        # Latin-1 passes any byte, so a code page matters only in the columns that are used.
+        encoding = self._encoding or "latin-1"
+        with unpacked(self._path) as file:
             try:
                 reader = pyarrow.csv.open_csv(
-                    file,
+                    _Squeezed(file, encoding) if self._aligned else file,
                     pyarrow.csv.ReadOptions(
                         use_threads=False,
                         block_size=BLOCK_BYTES,
                         skip_rows=self._line + 1,
                         column_names=names,
-                        # Latin-1 passes any byte, so a code page matters only in the columns that are used.
-                        encoding=self._encoding or "latin-1",
+                        encoding="utf8" if self._aligned else encoding,
                     ),
                     pyarrow.csv.ParseOptions(
                         delimiter=self.delimiter, newlines_in_values=True, invalid_row_handler=on_ragged
@@ -138,50 +147,52 @@ class Delimited:
             )
         return value.decode(self._page, "backslashreplace")
 
-    @contextlib.contextmanager
-    def _opened(self) -> Iterator[IO[bytes]]:
-        with contextlib.ExitStack() as stack:
-            file: Any = stack.enter_context(self._path.open("rb"))
-            magic = file.peek(6)[:6]
-            try:
-                if magic.startswith(b"PK\x03\x04"):
-                    archive = zipfile.ZipFile(file)
-                    members = [
-                        n for n in archive.namelist() if not n.endswith("/") and not n.startswith("__MACOSX")
-                    ]
-                    if len(members) != 1:
-                        raise InputError(
-                            f"{self._path} is a workbook, or an archive of {len(members)} files; give one CSV"
-                        )
-                    file = archive.open(members[0])
-                elif magic.startswith(b"\x28\xb5\x2f\xfd"):
-                    file = pa.CompressedInputStream(file, "zstd")
-                for start, module in ((b"\x1f\x8b", gzip), (b"BZh", bz2), (b"\xfd7zXZ", lzma)):
-                    file = module.open(file) if magic.startswith(start) else file
-                yield file
-            except DAMAGE as error:
-                raise InputError(f"{self._path} is truncated or damaged: {error}") from error
+
+class _Squeezed(io.BytesIO):
+    """Columns that spaces line up, as Arrow can read them: with one space between two cells."""
+
+    def __init__(self, file: IO[bytes], encoding: str) -> None:
+        self._text = io.TextIOWrapper(file, encoding)
+
+    def read(self, size: Any = -1) -> bytes:
+        return "".join(
+            " ".join(WORD.findall(line)) + "\n" for line in self._text.readlines(size // 8)
+        ).encode()
 
 
 def _header(lines: list[str], asked: set[str], delimiters: str) -> tuple[int, int, str, list[str]]:
     """The line and the separator that show most of the names: their count, the line, it, and the cells."""
     best: tuple[Any, ...] = ()
     for delimiter in delimiters:
-        try:
-            rows = [
-                next(csv.reader([line], delimiter=delimiter, skipinitialspace=delimiter != " "), [])
-                for line in lines
-            ]
-        except csv.Error as error:
-            raise InputError(f"this is not delimited text: {error}") from None
+        rows = _split(lines, delimiter)
         usual = collections.Counter(len(row) for row in rows if any(row)).most_common(1)
         for number, cells in enumerate(rows):
             found = len(asked & set(map(plain, cells)))
             # With no name found, the first full row is the header, whose names the error can then list.
             full = len(cells) if usual and len(cells) == usual[0][0] and all(cells[1:]) else 0
-            if not best or (found, full) > best[0]:
-                best = (found, full), number, delimiter, cells
+            score = found, delimiter != " ", full  # any text has spaces, so they must show more names
+            if not best or score > best[0]:
+                best = score, number, delimiter, cells
     return best[0][0], *best[1:]
+
+
+def _split(lines: list[str], delimiter: str) -> list[list[str]]:
+    try:
+        return [
+            next(csv.reader([line], delimiter=delimiter, skipinitialspace=delimiter != " "), [])
+            for line in lines
+        ]
+    except csv.Error as error:
+        raise InputError(f"this is not delimited text: {error}") from None
+
+
+def _has_row_names(body: list[str], width: int, delimiter: str) -> bool:
+    """Whether each row starts with a name that the header leaves out, as from R's write.table."""
+    rows = _split(body, delimiter)
+    if {len(row) for row in rows} != {width + 1} or len({row[0] for row in rows}) < len(rows):
+        return False
+    # A separator at the end of each row adds a field too, and so does a decimal comma between commas.
+    return any(row[-1].strip() for row in rows) and (delimiter != "," or body[0].startswith(('"', "1,")))
 
 
 def _filled(batch: pa.RecordBatch, first: int) -> np.ndarray:

@@ -4,15 +4,24 @@ import itertools
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypedDict
 
 import numpy as np
 import pandas as pd
 
-from jaxiv.core.errors import InputError
+from jaxiv.core.errors import InputError, unknown
+from jaxiv.fitting.readers.delimited import Delimited
+from jaxiv.fitting.readers.formats import CHUNK_ROWS, kind_of, read_typed
 from jaxiv.fitting.readers.names import find
 
-CHUNK_ROWS = 2**16
+
+class Reading(TypedDict, total=False):
+    """How to read a text file, where the file does not show it."""
+
+    encoding: str | None
+    delimiter: str | None
+    decimal: str | None
+    na_values: str | float | Sequence[str | float] | None
 
 
 class Table(NamedTuple):
@@ -29,11 +38,12 @@ class Table(NamedTuple):
         return (frame.iloc[:, order].set_axis(list(names), axis=1) for frame in self.read(distinct))
 
 
-def as_table(
-    data: Any, wanted: Sequence[str], encoding: str | None = None, delimiter: str | None = None
-) -> Table:
+def as_table(data: Any, wanted: Sequence[str], reading: Reading) -> Table:
+    """`wanted` are the names to look for in the header of a text file."""
+    for key in reading.keys() - Reading.__annotations__.keys():
+        raise unknown("argument", key, Reading.__annotations__)
     if isinstance(data, str | os.PathLike):
-        return _file(Path(data), wanted, encoding, delimiter)
+        return _file(Path(data), wanted, reading)
     if _is_frame(data):
         frame = _frame(data)
 
@@ -62,18 +72,19 @@ def as_table(
 
 def from_arrays(roles: Mapping[str, Any]) -> tuple[pd.DataFrame, dict[str, list[str]]]:
     """One frame from the arrays of each role, and the names that they get."""
-    columns, names = {}, {}
-    for role, value in roles.items():
-        if isinstance(value, str) or np.ndim(value) not in (1, 2):
+    columns, names = {}, dict[str, list[str]]()
+    for role in (role for role in ("y", "endog", "instruments", "exog") if role in roles):
+        if isinstance(value := roles[role], str) or np.ndim(value) not in (1, 2):
             raise InputError(f"with no data, {role} must be an array of one or two axes")
         labelled = isinstance(value, pd.DataFrame) or getattr(value, "name", None) is not None
-        frame = pd.DataFrame(value if labelled else np.asarray(value)).reset_index(drop=True)
+        indexed = isinstance(value, pd.DataFrame | pd.Series)
+        frame = pd.DataFrame(value if labelled or indexed else np.asanyarray(value))
         plain = [role] if frame.shape[1] == 1 else [f"{role}.{i}" for i in range(frame.shape[1])]
-        names[role] = [str(name) for name in frame.columns] if labelled else plain
-        for i, name in enumerate(names[role]):
-            if name in columns:
-                raise InputError(f"two of the arrays are named {name!r}")
-            columns[name] = frame.iloc[:, i]
+        for i, name in enumerate(map(str, frame.columns) if labelled else plain):
+            while name in columns:  # a lag keeps the name of its Series
+                name += "'"
+            columns[name] = frame.iloc[:, i] if indexed else frame.iloc[:, i].array
+            names.setdefault(role, []).append(name)
     return _frame(columns), names
 
 
@@ -84,12 +95,26 @@ def _is_frame(data: Any) -> bool:
 def _frame(data: Any) -> pd.DataFrame:
     if not _is_frame(data):
         raise InputError(f"each chunk must be a data frame or a mapping of arrays, got {type(data).__name__}")
-    if isinstance(data, Mapping):
-        data = {k: v if isinstance(v, pd.Series | pd.Categorical) else np.asarray(v) for k, v in data.items()}
-        shapes = {name: values.shape for name, values in data.items()}
-        if len(set(shapes.values())) > 1 or any(len(shape) != 1 for shape in shapes.values()):
-            raise InputError(f"the columns must be vectors with the same number of rows, got {shapes}")
-    return data.to_pandas() if hasattr(data, "to_pandas") else pd.DataFrame(data, copy=False)
+    if isinstance(data, np.ma.MaskedArray) and data.dtype.names:  # pandas takes masks only column by column
+        data = {name: data[name] for name in data.dtype.names}
+    if not isinstance(data, Mapping):
+        return data.to_pandas() if hasattr(data, "to_pandas") else pd.DataFrame(data, copy=False)
+    typed = pd.Series | pd.api.extensions.ExtensionArray
+    data = {name: v if isinstance(v, typed) else np.asanyarray(v) for name, v in data.items()}
+    shapes = {name: values.shape for name, values in data.items()}
+    if len(set(shapes.values())) > 1 or any(len(shape) != 1 for shape in shapes.values()):
+        raise InputError(f"the columns must be vectors with the same number of rows, got {shapes}")
+    indexes = {name: values.index for name, values in data.items() if isinstance(values, pd.Series)}
+    for (one, first), (other, second) in itertools.pairwise(indexes.items()):
+        # pandas aligns them, which is sure only if every row of every column has a label that all share
+        if not first.equals(second) and not (
+            len(indexes) == len(data) and first.is_unique and first.isin(second).all()
+        ):
+            raise InputError(
+                f"{one!r} and {other!r} differ in their index, and the rows cannot all be paired by it; "
+                "join them in one data frame, or pass their values with .to_numpy()"
+            )
+    return pd.DataFrame(data, copy=False)
 
 
 def _numbered(frames: Iterator[pd.DataFrame]) -> Iterator[pd.DataFrame]:
@@ -99,52 +124,11 @@ def _numbered(frames: Iterator[pd.DataFrame]) -> Iterator[pd.DataFrame]:
         done += len(frame)
 
 
-def _file(path: Path, wanted: Sequence[str], encoding: str | None, delimiter: str | None) -> Table:
-    if not path.is_file():
-        raise InputError(f"no file {path}")
-    with path.open("rb") as file:
-        magic = file.read(11)
-    if magic.startswith(b"PAR1") or path.suffix.lower() == ".parquet":
-        return _binary(path, "Parquet", _parquet)
-    if magic == b"<stata_dta>" or ".dta" in map(str.lower, path.suffixes):
-        return _binary(path, "Stata", _stata)
-    from jaxiv.fitting.readers.delimited import Delimited
-
-    text = Delimited(path, wanted, encoding, delimiter)
-    return Table(text.columns, text.chunks, delimiter=text.delimiter)
-
-
-def _binary(
-    path: Path, kind: str, reader: Callable[[Path, list[str] | None], Iterator[pd.DataFrame]]
-) -> Table:
-    """`reader` gives chunks of the named columns; for None, one frame that has all their names."""
-
-    def guarded(names: list[str] | None) -> Iterator[pd.DataFrame]:
-        try:
-            yield from reader(path, names)
-        except Exception as error:  # the readers raise all sorts on a damaged file
-            raise InputError(f"{path} is truncated, damaged or not a {kind} file: {error}") from error
-
-    columns = list(next(guarded(None)).columns)
-    return Table(columns, lambda positions: _numbered(guarded([columns[i] for i in positions])))
-
-
-def _parquet(path: Path, names: list[str] | None) -> Iterator[pd.DataFrame]:
-    import pyarrow.parquet
-
-    with pyarrow.parquet.ParquetFile(path, pre_buffer=False, buffer_size=2**20) as file:
-        if names is None:
-            yield pd.DataFrame(columns=file.schema_arrow.names)
-        else:
-            yield from (
-                b.to_pandas(ignore_metadata=True)[names] for b in file.iter_batches(CHUNK_ROWS, columns=names)
-            )
-
-
-def _stata(path: Path, names: list[str] | None) -> Iterator[pd.DataFrame]:
-    # As in Stata's own regressions, a labelled number is its number.
-    with pd.read_stata(path, chunksize=CHUNK_ROWS, convert_categoricals=False, convert_dates=False) as reader:
-        if names is None:
-            yield pd.DataFrame(columns=list(reader.variable_labels()))
-        else:
-            yield from (frame[names] for frame in reader)
+def _file(path: Path, wanted: Sequence[str], reading: Reading) -> Table:
+    if (kind := kind_of(path)) is None:
+        text = Delimited(path, wanted, reading.get("encoding"), reading.get("delimiter"))
+        return Table(text.columns, text.chunks, delimiter=text.delimiter)
+    columns = list(next(read_typed(path, kind, None)).columns)
+    return Table(
+        columns, lambda positions: _numbered(read_typed(path, kind, [columns[i] for i in positions]))
+    )
