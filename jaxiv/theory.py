@@ -14,10 +14,11 @@ from jax.tree_util import Partial
 
 from jaxiv.core import checks
 from jaxiv.core.errors import InputError
+from jaxiv.core.tracing import compiled, trace
 from jaxiv.core.types import ArrayLike, Moments, Row, Setting, Source
 from jaxiv.optimizers import as_step
 from jaxiv.problems import ConfoundedIV, LinearIV, Problem
-from jaxiv.problems.base import monte_carlo
+from jaxiv.problems.base import monte_carlo, source_of
 from jaxiv.schedules import Schedule
 
 
@@ -31,7 +32,7 @@ def moments_with_tails(problem: Problem) -> Moments:
     m = problem.moments()
     if type(problem).moments in (LinearIV.moments, ConfoundedIV.moments) or m.tails is not None:
         return m
-    rows, m = monte_carlo(Partial(Source.sample, problem.source())), copy.copy(m)
+    rows, m = monte_carlo(Partial(Source.sample, source_of(problem))), copy.copy(m)
     m.tails = Moments.tail(rows.z), Moments.tail(rows.x)
     return m
 
@@ -134,21 +135,21 @@ def tosg_error(problem: Problem, alpha: Any, steps: int, theta0: ArrayLike = Non
         "theta0", checks.real("theta0", 0.0 if theta0 is None else theta0, ndim=None), theta.shape
     )
     arguments = (schedule, m, error - theta)
-    if checks.traced(arguments):
-        return _recursion(*arguments, steps)
+    if checks.traced(arguments) or trace(_recursion, *arguments, steps=steps).captured:
+        return compiled(_recursion, *arguments, steps=steps)
     with jax.enable_x64(True):
-        return np.asarray(_recursion(*arguments, steps))
+        return np.asarray(compiled(_recursion, *arguments, steps=steps))
 
 
 def check_gaussian(problem: Problem) -> None:
     """Refuse a problem that `tosg_error` does not cover."""
-    gaussian = isinstance(problem, ConfoundedIV) and problem.phi == "identity"
+    own_rows = type(problem).moments is Problem.moments
+    gaussian = isinstance(problem, ConfoundedIV) and not own_rows and problem.phi == "identity"
     shift = getattr(problem, "confounder_mean", 0.0)
     if not gaussian or (not checks.traced(shift) and shift != 0):
         raise InputError('the exact error needs a ConfoundedIV with phi="identity" and confounder_mean=0')
 
 
-@jax.jit(static_argnums=3)
 def _recursion(schedule: Schedule, m: Moments, error: jax.Array, steps: int) -> jax.Array:
     def step(carry: tuple[jax.Array, jax.Array], a: jax.Array) -> tuple[Any, jax.Array]:
         mean, second = carry
@@ -158,8 +159,7 @@ def _recursion(schedule: Schedule, m: Moments, error: jax.Array, steps: int) -> 
         return (mean - a * m.h @ mean, second), second.trace()
 
     rates = jax.vmap(schedule)(jnp.arange(1, steps + 1).astype(float))
-    with jax.default_matmul_precision("highest"):
-        return jax.lax.scan(step, (error, jnp.outer(error, error)), rates)[1]
+    return jax.lax.scan(step, (error, jnp.outer(error, error)), rates)[1]
 
 
 def _theta_star(problem: Problem) -> ArrayLike:
@@ -170,5 +170,5 @@ def _theta_star(problem: Problem) -> ArrayLike:
 
 
 def _with_mean(problem: Problem, key: jax.Array) -> tuple[Row, jax.Array | None]:
-    row = problem.source().sample(key)
+    row = source_of(problem).sample(key)
     return row, problem.mean_x(row.z)

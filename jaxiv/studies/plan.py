@@ -151,7 +151,7 @@ def plan(request: Request, edition: int = Setting.EDITION) -> Plan:
             key = repr({k: np.asarray(v).tolist() for k, v in changes.items()})
             if key not in problems:
                 problem = paths.assign(request.problem, changes)
-                problems[key] = problem, Setting(problem.moments, request.steps, edition=edition)
+                problems[key] = problem, probe.setting_for(problem, request.steps, edition)
             problem, setting = problems[key]
             given = paths.assign(algorithm, {name: values[k] for k, name in route.early.items()})
             changed = paths.assign(

@@ -1,11 +1,13 @@
 """Checks that a problem and an algorithm fit together, from shapes alone: nothing compiles."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxiv import theory
 from jaxiv.algorithms import Algorithm
 from jaxiv.core import checks
 from jaxiv.core.errors import InputError
@@ -69,11 +71,15 @@ def check_problem(problem: Problem, algorithm: Algorithm) -> Row:
     return row
 
 
+def setting_for(problem: Problem, steps: int, edition: int = Setting.EDITION) -> Setting:
+    return Setting(functools.partial(theory.moments_with_tails, problem), steps, edition=edition)
+
+
 def resolve(problem: Problem, algorithm: Algorithm, steps: int, edition: int = Setting.EDITION) -> Algorithm:
     """The algorithm with every step explicit, once the pair is known to fit."""
     check_types(problem, algorithm)
     check_problem(problem, algorithm)
-    return algorithm.resolve(Setting(problem.moments, steps, edition=edition))
+    return algorithm.resolve(setting_for(problem, steps, edition))
 
 
 def shapes(problem: Problem, algorithm: Algorithm, metrics: tuple[tuple[str, Metric], ...] = ()) -> Shapes:

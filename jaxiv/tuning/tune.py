@@ -12,6 +12,7 @@ import xarray as xr
 from jaxiv.algorithms import Algorithm
 from jaxiv.core import checks
 from jaxiv.core.errors import InputError, JaxivError, warn
+from jaxiv.core.tracing import one_call
 from jaxiv.core.types import Setting
 from jaxiv.engine import noise
 from jaxiv.engine.devices import precision
@@ -65,6 +66,7 @@ class Tuned:
         return "\n".join(lines)
 
 
+@one_call()
 def tune(
     problem: Problem | Sequence[Problem],
     algorithm: Algorithm,
@@ -163,7 +165,7 @@ def _descend(
 ) -> tuple[list[np.ndarray], list[tuple[float, float, float]]]:
     """The iterates, and for each its loss, its share of diverged trials and its gradient's norm."""
     optimizer = optimizer or optax.adam(optax.cosine_decay_schedule(0.15, iterations, 0.02), b1=0.8, b2=0.9)
-    calmer, update = space.calmer(), jax.jit(optimizer.update)
+    calmer, update = space.calmer(), jax.jit(lambda *given: optimizer.update(*given))  # traced afresh
 
     # Where trials explode, the gradient is that of the worst one. Halving the steps is surer.
     value, gradient, diverged = slope(code, 0)
