@@ -8,7 +8,7 @@ from harness import table
 
 import jaxiv
 from jaxiv import CSO, O2SLS, OTSG, SGD, TOSG, PowerLaw, simulate, theory
-from jaxiv.studies.paper import ONE_SAMPLE, TWO_SAMPLE
+from jaxiv.paper.experiments import ONE_SAMPLE, TWO_SAMPLE
 
 
 def last(*arguments, **options):

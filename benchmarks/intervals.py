@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import toeplitz
 
 import jaxiv
-from jaxiv.studies.paper import ONE_SAMPLE, TWO_SAMPLE
+from jaxiv.paper.experiments import ONE_SAMPLE, TWO_SAMPLE
 
 
 def settings():

@@ -22,9 +22,9 @@ from jaxiv.models import Model
 from jaxiv.optimizers import Optimizer
 from jaxiv.problems import Problem, Resampled
 from jaxiv.schedules import OptaxSchedule, Schedule, StepRule
-from jaxiv.studies.describe import describe
-from jaxiv.studies.plan import default_name, distinct, label
-from jaxiv.studies.simulate import TRIALS, Algorithms, Options, simulate, sweep
+from jaxiv.simulation.plan import default_name, distinct, label
+from jaxiv.simulation.simulate import TRIALS, Algorithms, Options, simulate, sweep
+from jaxiv.storage.describe import describe
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -12,8 +12,8 @@ from scipy.linalg import toeplitz
 import jaxiv
 from jaxiv import CSO, OTSG, SGD, TOSG, Averaged, JaxivWarning, theory
 from jaxiv.core.types import Moments, Setting
-from jaxiv.studies import transient
-from jaxiv.studies.paper import ONE_SAMPLE, TWO_SAMPLE
+from jaxiv.paper.experiments import ONE_SAMPLE, TWO_SAMPLE
+from jaxiv.simulation import transient
 
 GAMMA = np.array([[1.0, 0.5], [-0.3, 1.0], [0.7, 0.0], [0.2, -1.1]])
 UNITS = np.array([1.0, 6.0, 1.0, 0.7])

@@ -16,7 +16,7 @@ import jaxiv
 from jaxiv.cli.main import cli
 from jaxiv.engine import devices, distributed
 from jaxiv.engine.distributed import init_distributed
-from jaxiv.studies.describe import difference
+from jaxiv.storage.describe import difference
 
 GPU = jaxiv.Policy(backend="gpu")
 SWEEP = 'sweep(LinearIV(2, 3), OTSG(), {"problem.rho": range(5)}, 200, 101, policy=Policy(%s))'

@@ -14,7 +14,7 @@ import pytest
 
 import jaxiv
 from jaxiv.core import files, machine
-from jaxiv.studies.lock import locked
+from jaxiv.storage.lock import locked
 
 GB = 10**9
 CONTAINERS = {

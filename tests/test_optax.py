@@ -10,7 +10,7 @@ import pytest
 
 import jaxiv
 from jaxiv import TOSG, Optimizer
-from jaxiv.studies import probe
+from jaxiv.simulation import probe
 
 PROBLEM = jaxiv.ConfoundedIV(2, 3)
 FACTORIES = {

@@ -11,7 +11,7 @@ from helpers import assert_same_numbers, python
 
 import jaxiv
 from jaxiv.core import tracing
-from jaxiv.studies import fingerprint
+from jaxiv.storage import fingerprint
 
 # Each defines `it`, which multiplies by K, and gives the statement that then changes K in place.
 EDITS = {

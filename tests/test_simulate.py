@@ -10,7 +10,7 @@ from helpers import assert_same_numbers, assert_within_error, python
 
 import jaxiv
 from jaxiv import Policy
-from jaxiv.studies.paper import ONE_SAMPLE, TWO_SAMPLE
+from jaxiv.paper.experiments import ONE_SAMPLE, TWO_SAMPLE
 
 LINEAR, CONFOUNDED = jaxiv.LinearIV(2, 3), jaxiv.ConfoundedIV(2, 3)
 EVERY = [
@@ -73,7 +73,7 @@ def test_statistics_are_those_of_the_trials():
 
 def test_first_stage_error_and_test_mse():
     from jaxiv.engine import noise, scan
-    from jaxiv.studies.metrics import TEST_TRIAL
+    from jaxiv.simulation.metrics import TEST_TRIAL
 
     result = jaxiv.simulate(LINEAR, jaxiv.OTSG(0.05, 0.05), 50, 8, seed=2).isel(step=-1)
     theta, gamma = jaxiv.replay(jaxiv.OTSG(0.05, 0.05), *jaxiv.draw(LINEAR, 50, 4, 2))

@@ -16,7 +16,7 @@ from helpers import COMMAND, DATA, assert_same_numbers, command, one_line_error
 
 import jaxiv
 from jaxiv import OTSG, StorageError
-from jaxiv.studies import drive, parts
+from jaxiv.execution import drive, parts
 
 PROBLEM = jaxiv.LinearIV(2, 3)
 

@@ -6,7 +6,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxiv.studies.tally import QUANTILES, Tally
+from jaxiv.execution.tally import QUANTILES, Tally
 
 STEPS = np.array([1, 7, 2_000_000_000])
 

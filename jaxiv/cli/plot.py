@@ -7,7 +7,7 @@ import click
 
 from jaxiv.cli import reproduce
 from jaxiv.plots.report import save_report
-from jaxiv.studies import results
+from jaxiv.storage import results
 
 
 def plot(result: Path, out: Path | None, formats: Sequence[str]) -> None:

@@ -10,11 +10,12 @@ import pandas as pd
 from jaxiv.core import checks, files
 from jaxiv.core.errors import JaxivWarning
 from jaxiv.engine import noise
-from jaxiv.plots import paper as figures
+from jaxiv.execution.progress import reporting
+from jaxiv.paper import experiments as paper
+from jaxiv.paper import figures
 from jaxiv.plots import style
-from jaxiv.studies import paper, results
-from jaxiv.studies.lock import locked
-from jaxiv.studies.progress import reporting
+from jaxiv.storage import results
+from jaxiv.storage.lock import locked
 
 DATA = ("figure1", "figure2-identity", "figure2-square", "figures3-4")
 TABLE = "complexity.csv"

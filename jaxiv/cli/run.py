@@ -10,8 +10,8 @@ import numpy as np
 
 from jaxiv.core.errors import InputError, JaxivError
 from jaxiv.engine.distributed import init_distributed, leads, raised_everywhere, sharing_failure
-from jaxiv.studies import results
-from jaxiv.studies.drive import Terminated
+from jaxiv.execution.drive import Terminated
+from jaxiv.storage import results
 from jaxiv.study import Study, load_study
 
 if TYPE_CHECKING:

@@ -12,9 +12,9 @@ from jaxiv import plots
 from jaxiv.cli.run import overridden
 from jaxiv.core import files
 from jaxiv.plots import report, style
-from jaxiv.studies.lock import locked
-from jaxiv.studies.plan import label
-from jaxiv.studies.results import write_csv
+from jaxiv.simulation.plan import label
+from jaxiv.storage.lock import locked
+from jaxiv.storage.results import write_csv
 
 
 def tune(study: str, out: Path, overwrite: bool, iterations: int | None, **overrides: Any) -> None:

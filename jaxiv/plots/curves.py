@@ -11,7 +11,7 @@ from matplotlib.ticker import NullLocator
 from jaxiv.core import checks
 from jaxiv.core.errors import InputError
 from jaxiv.plots import style
-from jaxiv.studies.results import variable
+from jaxiv.storage.results import variable
 
 if TYPE_CHECKING:
     from jaxiv.algorithms import Algorithm
@@ -144,7 +144,7 @@ def fitted_curve(
     import jax
     from jax.flatten_util import ravel_pytree
 
-    from jaxiv.studies.single import draw, with_defaults
+    from jaxiv.simulation.single import draw, with_defaults
 
     variable(result, "theta")
     rows, resolved = draw(problem, 4000), with_defaults(problem, algorithm, result.attrs["steps"])

@@ -7,7 +7,7 @@ from matplotlib.colors import LogNorm
 
 from jaxiv.core.errors import InputError
 from jaxiv.plots import style
-from jaxiv.studies.results import variable
+from jaxiv.storage.results import variable
 
 DECADES = 6  # of colour above the best point; beyond, the bar shows an arrow
 DIVERGED = "#D55E00"

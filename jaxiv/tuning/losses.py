@@ -17,9 +17,9 @@ from jaxiv.core.tracing import Traced, compiled, trace
 from jaxiv.engine import devices, reverse, scan
 from jaxiv.engine.policy import Policy, Tiling
 from jaxiv.problems import Problem
-from jaxiv.studies import probe
-from jaxiv.studies.metrics import Metric, observer
-from jaxiv.studies.plan import checkpoints_for
+from jaxiv.simulation import probe
+from jaxiv.simulation.metrics import Metric, observer
+from jaxiv.simulation.plan import checkpoints_for
 from jaxiv.tuning.space import Space
 
 OBJECTIVES = ("final", "average", "test_mse")

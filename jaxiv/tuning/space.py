@@ -12,7 +12,7 @@ from jaxiv.core import checks, paths
 from jaxiv.core.checks import REAL, Range
 from jaxiv.core.errors import InputError, unknown
 from jaxiv.core.spec import Spec
-from jaxiv.studies.grid import locate, short_names
+from jaxiv.simulation.grid import locate, short_names
 
 EDGE = 0.01  # a start on the edge of its range moves this far in, or it could never leave
 

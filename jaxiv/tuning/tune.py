@@ -16,12 +16,12 @@ from jaxiv.core.tracing import one_call
 from jaxiv.core.types import Setting
 from jaxiv.engine import noise
 from jaxiv.engine.devices import precision
+from jaxiv.execution.progress import Progress, reporting
 from jaxiv.problems import Problem
-from jaxiv.studies import probe, transient
-from jaxiv.studies.grid import short_names
-from jaxiv.studies.metrics import Metric
-from jaxiv.studies.plan import Point
-from jaxiv.studies.progress import Progress, reporting
+from jaxiv.simulation import probe, transient
+from jaxiv.simulation.grid import short_names
+from jaxiv.simulation.metrics import Metric
+from jaxiv.simulation.plan import Point
 from jaxiv.tuning.losses import Loss
 from jaxiv.tuning.space import Space
 

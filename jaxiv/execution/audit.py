@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxiv.studies.parts import Part
+from jaxiv.execution.parts import Part
 
 TRIALS = 32  # are run as far as the saved part got
 EARLY = 100  # all its trials are run up to the last checkpoint before this step

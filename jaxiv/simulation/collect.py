@@ -9,11 +9,11 @@ import numpy as np
 
 from jaxiv._version import __version__
 from jaxiv.engine import noise
-from jaxiv.studies.names import MEANINGS
-from jaxiv.studies.parts import Part
-from jaxiv.studies.plan import Job, Plan, Request
-from jaxiv.studies.results import FORMAT, FORMAT_VERSION
-from jaxiv.studies.tally import PER_COEFFICIENT, QUANTILES, Tally
+from jaxiv.execution.parts import Part
+from jaxiv.execution.tally import PER_COEFFICIENT, QUANTILES, Tally
+from jaxiv.simulation.names import MEANINGS
+from jaxiv.simulation.plan import Job, Plan, Request
+from jaxiv.storage.results import FORMAT, FORMAT_VERSION
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -16,7 +16,7 @@ from jaxiv.engine.devices import precision
 from jaxiv.engine.scan import draw_rows, over_rows, strongly_typed
 from jaxiv.problems import Problem
 from jaxiv.problems.base import source_of
-from jaxiv.studies import probe
+from jaxiv.simulation import probe
 
 
 def with_defaults(problem: Problem, algorithm: Algorithm, steps: int) -> Algorithm:

@@ -14,12 +14,12 @@ from jaxiv.core import files
 from jaxiv.core.errors import StorageError
 from jaxiv.core.types import Setting
 from jaxiv.engine.distributed import from_leader, leads
-from jaxiv.studies import results
-from jaxiv.studies.describe import difference, without_code
-from jaxiv.studies.fingerprint import Fingerprint
-from jaxiv.studies.lock import locked
-from jaxiv.studies.parts import FORMAT_VERSION, Layout, Part
-from jaxiv.studies.plan import Plan
+from jaxiv.execution.parts import FORMAT_VERSION, Layout, Part
+from jaxiv.simulation.plan import Plan
+from jaxiv.storage import results
+from jaxiv.storage.describe import difference, without_code
+from jaxiv.storage.fingerprint import Fingerprint
+from jaxiv.storage.lock import locked
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -19,11 +19,11 @@ from jaxiv.engine.devices import at_precision
 from jaxiv.engine.scan import Case
 from jaxiv.problems import Problem
 from jaxiv.problems.base import source_of
-from jaxiv.studies import capacity, names, probe
-from jaxiv.studies.describe import describe
-from jaxiv.studies.fingerprint import PARTS, Fingerprint
-from jaxiv.studies.grid import PROBLEM, Grid, Routes, check_keys, numeric_fields, problem_changes
-from jaxiv.studies.metrics import Metric, observer
+from jaxiv.simulation import capacity, names, probe
+from jaxiv.simulation.grid import PROBLEM, Grid, Routes, check_keys, numeric_fields, problem_changes
+from jaxiv.simulation.metrics import Metric, observer
+from jaxiv.storage.describe import describe
+from jaxiv.storage.fingerprint import PARTS, Fingerprint
 
 PER_DECADE = 10
 

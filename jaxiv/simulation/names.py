@@ -4,8 +4,8 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 
 from jaxiv.core.errors import InputError
-from jaxiv.studies.metrics import Metric
-from jaxiv.studies.probe import Shapes
+from jaxiv.simulation.metrics import Metric
+from jaxiv.simulation.probe import Shapes
 
 MEANINGS = {
     "mse": "mean squared error",

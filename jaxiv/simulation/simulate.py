@@ -18,17 +18,18 @@ from jaxiv.engine import noise
 from jaxiv.engine.devices import precision
 from jaxiv.engine.distributed import check_agreement, sharing_failure
 from jaxiv.engine.policy import Policy
+from jaxiv.execution import audit
+from jaxiv.execution.drive import Driver, saving_on_sigterm
+from jaxiv.execution.progress import Progress, reporting
 from jaxiv.problems import Problem
-from jaxiv.studies import audit, capacity, cautions
-from jaxiv.studies.collect import Collector
-from jaxiv.studies.describe import difference
-from jaxiv.studies.drive import Driver, saving_on_sigterm
-from jaxiv.studies.folder import EDITION, Folder, Saved, edition_in
-from jaxiv.studies.grid import Grid
-from jaxiv.studies.metrics import Metric
-from jaxiv.studies.names import named_metrics
-from jaxiv.studies.plan import Plan, Request, checkpoints_for, label, plan
-from jaxiv.studies.progress import Progress, reporting
+from jaxiv.simulation import capacity, cautions
+from jaxiv.simulation.collect import Collector
+from jaxiv.simulation.grid import Grid
+from jaxiv.simulation.metrics import Metric
+from jaxiv.simulation.names import named_metrics
+from jaxiv.simulation.plan import Plan, Request, checkpoints_for, label, plan
+from jaxiv.storage.describe import difference
+from jaxiv.storage.folder import EDITION, Folder, Saved, edition_in
 
 if TYPE_CHECKING:
     import xarray as xr

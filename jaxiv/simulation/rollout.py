@@ -14,10 +14,10 @@ from jaxiv.core.tracing import kind_of, one_call
 from jaxiv.engine import noise, reverse
 from jaxiv.engine.policy import Policy
 from jaxiv.problems import Problem
-from jaxiv.studies import probe
-from jaxiv.studies.metrics import Metric, observer
-from jaxiv.studies.names import named_metrics
-from jaxiv.studies.plan import checkpoints_for
+from jaxiv.simulation import probe
+from jaxiv.simulation.metrics import Metric, observer
+from jaxiv.simulation.names import named_metrics
+from jaxiv.simulation.plan import checkpoints_for
 
 
 @one_call()

@@ -17,7 +17,7 @@ from jaxiv.engine import noise
 from jaxiv.engine.scan import Case, Numbers, strongly_typed
 from jaxiv.problems import Problem
 from jaxiv.problems.base import source_of
-from jaxiv.studies.metrics import Metric, Observer
+from jaxiv.simulation.metrics import Metric, Observer
 
 
 class Shapes(NamedTuple):

@@ -13,8 +13,8 @@ from jaxiv.algorithms import CSO, O2SLS, OTSG, TOSG, Algorithm, TwoSLS
 from jaxiv.engine.devices import precision
 from jaxiv.problems import ConfoundedIV, LinearIV, Problem
 from jaxiv.schedules import PowerLaw
-from jaxiv.studies import probe
-from jaxiv.studies.simulate import simulate, sweep
+from jaxiv.simulation import probe
+from jaxiv.simulation.simulate import simulate, sweep
 
 TRIALS, STEPS = 50, 100_000
 # In the order of the paper's panels.

@@ -13,8 +13,8 @@ from jaxiv.core import checks
 from jaxiv.core.errors import InputError, warn
 from jaxiv.problems import Problem
 from jaxiv.schedules import Theorem1
-from jaxiv.studies.results import each_trial
-from jaxiv.studies.simulate import TRIALS, Options, simulate
+from jaxiv.simulation.simulate import TRIALS, Options, simulate
+from jaxiv.storage.results import each_trial
 
 WINDOW_FACTOR = 10**1.5  # the default window is the last decade and a half
 BENT = 0.1  # a change of slope across the window that matters, if it is also beyond noise

@@ -9,7 +9,7 @@ import xarray as xr
 
 from jaxiv.core import checks
 from jaxiv.core.errors import InputError
-from jaxiv.studies.results import each_trial, variable
+from jaxiv.storage.results import each_trial, variable
 
 
 @dataclasses.dataclass(frozen=True)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxiv.engine.policy import Tiling
-from jaxiv.studies.tally import Tally
+from jaxiv.execution.tally import Tally
 
 FORMAT_VERSION = 2
 STREAMS = 8192  # in a part: enough tiles to keep the cores busy, few enough to save at once

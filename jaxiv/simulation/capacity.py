@@ -13,14 +13,14 @@ from jaxiv.core import checks, machine
 from jaxiv.core.errors import InputError, StorageError
 from jaxiv.engine.distributed import leads
 from jaxiv.engine.policy import Policy
+from jaxiv.execution.parts import Layout, Tiles
+from jaxiv.execution.tally import PER_COEFFICIENT
 from jaxiv.problems import ConfoundedIV, LinearIV
-from jaxiv.studies import results
-from jaxiv.studies.parts import Layout, Tiles
-from jaxiv.studies.probe import Shapes
-from jaxiv.studies.tally import PER_COEFFICIENT
+from jaxiv.simulation.probe import Shapes
+from jaxiv.storage import results
 
 if TYPE_CHECKING:
-    from jaxiv.studies.plan import Job, Request
+    from jaxiv.simulation.plan import Job, Request
 
 POINT_BYTES = 4096  # what the plan holds for each grid point
 LARGEST_PART = 2**20  # trials enough to fill a part; cutting up all of them could take long

@@ -6,8 +6,8 @@ import numpy as np
 
 from jaxiv.algorithms import Averaged
 from jaxiv.core.errors import warn
-from jaxiv.studies import transient
-from jaxiv.studies.plan import Point, Request
+from jaxiv.simulation import transient
+from jaxiv.simulation.plan import Point, Request
 
 if TYPE_CHECKING:
     import xarray as xr

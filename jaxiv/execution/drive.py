@@ -13,10 +13,10 @@ import numpy as np
 from jaxiv.engine import devices
 from jaxiv.engine.distributed import agree
 from jaxiv.engine.policy import Policy
-from jaxiv.studies.folder import Folder
-from jaxiv.studies.parts import Layout, Part, Tiles
-from jaxiv.studies.plan import Job, Request
-from jaxiv.studies.tally import Tally
+from jaxiv.execution.parts import Layout, Part, Tiles
+from jaxiv.execution.tally import Tally
+from jaxiv.simulation.plan import Job, Request
+from jaxiv.storage.folder import Folder
 
 SEGMENT_SECONDS = 1.0
 SAVE_SECONDS = 2.0  # between saves of an unfinished part, unless that would cost over SAVE_SHARE

@@ -1,0 +1,1 @@
+"""What is read from a result: rates, and the best of several runs."""

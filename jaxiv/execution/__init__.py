@@ -1,0 +1,1 @@
+"""The host's loop: jobs, their parts, tallies and progress."""

@@ -1,0 +1,1 @@
+"""What users call, and the checks that turn a request into a plan."""

@@ -1,0 +1,1 @@
+"""What is saved: folders, results, fingerprints and study files."""

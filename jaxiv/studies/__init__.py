@@ -1,1 +1,0 @@
-"""Simulations, sweeps and rate studies: the host side of the scan."""
