@@ -23,7 +23,11 @@ class Timing(NamedTuple):
     value: float
 
 
-def _start(kind):
+def _start(kind, source):
+    if source:  # forget this checkout's package, and the modules that have bound it
+        sys.path.insert(0, source)
+        for name in [name for name in sys.modules if name.partition(".")[0] in ("jaxiv", "work", "speed")]:
+            del sys.modules[name]
     if kind == "one core":
         os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
     if kind != "plain":
@@ -32,9 +36,9 @@ def _start(kind):
         jaxiv.configure_cpu()
 
 
-def process(kind="configured"):
-    """A fresh process: "configured", "plain" (no `configure_cpu()`) or "one core"."""
-    return ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _start, (kind,))
+def process(kind="configured", source=None):
+    """A fresh process: "configured", "plain" (no `configure_cpu()`) or "one core". `source` holds its jaxiv."""
+    return ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _start, (kind, source))
 
 
 def _timed(name, work):

@@ -31,7 +31,7 @@ class Work(NamedTuple):
 
     @property
     def stops(self):
-        from jaxiv.simulation.plan import checkpoints_for
+        from jaxiv.simulation.request import checkpoints_for
 
         return checkpoints_for(self.steps, None)
 

@@ -22,8 +22,8 @@ from jaxiv.models import Model
 from jaxiv.optimizers import Optimizer
 from jaxiv.problems import Problem, Resampled
 from jaxiv.schedules import OptaxSchedule, Schedule, StepRule
-from jaxiv.simulation.plan import default_name, distinct, label
-from jaxiv.simulation.simulate import TRIALS, Algorithms, Options, simulate, sweep
+from jaxiv.simulation.request import TRIALS, Algorithms, Options, default_name, distinct, label
+from jaxiv.simulation.simulate import simulate, sweep
 from jaxiv.storage.describe import describe
 
 if TYPE_CHECKING:

@@ -150,9 +150,9 @@ def test_products_keep_full_precision_on_a_gpu(monkeypatch):
 
     lower, texts = devices.jitted, []
 
-    def jitted(program, mesh):
+    def jitted(*what):
         def for_cuda(*arguments):
-            traced = lower(program, mesh).trace(*arguments)
+            traced = lower(*what).trace(*arguments)
             texts.append(traced.lower(lowering_platforms=("cuda",)).as_text())
             return traced.lower()
 
@@ -174,10 +174,9 @@ def test_the_scan_lowers_for_cuda(grid, monkeypatch):
         jaxiv.ConfoundedIV(2, 3), [jaxiv.TOSG(), jaxiv.OTSG(), jaxiv.TwoSLS()], 50, 100, sweep=grid
     )
     np.testing.assert_allclose(study.run(policy=GPU)["theta"], study.run()["theta"], rtol=1e-3, atol=1e-4)
-    for program, structure, shapes, mesh, options, _ in (args for args in seen if args[0].tiling.wide):
-        assert options == ()
-        assert_fit_for_cuda(devices.jitted(program, mesh), *structure.unflatten(shapes))
-    assert len(seen) == 6
+    (stages, shape, structure, types, mesh, _), _ = seen
+    assert shape.wide and shape.compiler_options() == ()
+    assert_fit_for_cuda(devices.jitted(stages, shape, mesh), *structure.unflatten(types))
 
 
 def test_the_gradient_lowers_for_cuda():

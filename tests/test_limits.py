@@ -9,7 +9,7 @@ import pytest
 import jaxiv
 from jaxiv import MLP, OTSG, SGD, FeatureBasis, LinearIV, simulate, sweep
 from jaxiv.core import machine
-from jaxiv.simulation.plan import checkpoints_for
+from jaxiv.simulation.request import checkpoints_for
 
 P = LinearIV(2, 3)
 CASES = [

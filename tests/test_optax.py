@@ -67,7 +67,7 @@ def test_all_that_are_accepted_resume_and_match_a_loop_over_optax(tmp_path):
         start = jnp.full(2, np.float32(0.5))
         return jax.lax.scan(step, (start, optimizer.init(start)), (x, y, x2))[0][0]
 
-    for name, theta in jax.jit(lambda: {name: loop(o) for name, o in built.items()})().items():
+    for name, theta in jax.jit(lambda: {key: loop(o) for key, o in built.items()})().items():
         np.testing.assert_allclose(result["theta"].sel(algorithm=name)[0], theta, rtol=2e-3, err_msg=name)
 
 

@@ -72,12 +72,13 @@ def test_statistics_are_those_of_the_trials():
 
 
 def test_first_stage_error_and_test_mse():
-    from jaxiv.engine import noise, scan
+    from jaxiv.engine import noise
+    from jaxiv.engine.rows import draw_rows
     from jaxiv.simulation.metrics import TEST_TRIAL
 
     result = jaxiv.simulate(LINEAR, jaxiv.OTSG(0.05, 0.05), 50, 8, seed=2).isel(step=-1)
     theta, gamma = jaxiv.replay(jaxiv.OTSG(0.05, 0.05), *jaxiv.draw(LINEAR, 50, 4, 2))
-    rows = scan.draw_rows(LINEAR.source(), np.uint32(2), jnp.asarray(TEST_TRIAL), 400, noise.HELD_OUT)
+    rows = draw_rows(LINEAR.source(), np.uint32(2), jnp.asarray(TEST_TRIAL), 400, noise.HELD_OUT)
     z, y = np.asarray(rows.z), np.asarray(rows.y)
     assert result["first_stage_error_trials"][4] == pytest.approx(
         ((gamma - np.eye(3, 2)) ** 2).sum(), rel=1e-4

@@ -16,14 +16,15 @@ from helpers import COMMAND, DATA, assert_same_numbers, command, one_line_error
 
 import jaxiv
 from jaxiv import OTSG, StorageError
-from jaxiv.execution import drive, parts
+from jaxiv.engine import devices
+from jaxiv.execution import drive, job
 
 PROBLEM = jaxiv.LinearIV(2, 3)
 
 
 @pytest.fixture(autouse=True)
 def small_parts(monkeypatch):
-    monkeypatch.setattr(parts, "STREAMS", 64)
+    monkeypatch.setattr(job, "STREAMS", 64)
     monkeypatch.setattr(drive, "SEGMENT_SECONDS", 1e-3)
 
 
@@ -47,13 +48,13 @@ def contents(folder):
 @pytest.fixture
 def steps_run(monkeypatch):
     """Stream steps that were really computed, padding included."""
-    counted, advance = [], drive.devices.Runner.advance
+    counted, advance = [], devices.Scan.advance
 
     def counting(self, tiles, now, stops):
         counted.append(len(tiles) * 32 * int(now[2] - now[1]))
         return advance(self, tiles, now, stops)
 
-    monkeypatch.setattr(drive.devices.Runner, "advance", counting)
+    monkeypatch.setattr(devices.Scan, "advance", counting)
     return counted
 
 
@@ -240,7 +241,7 @@ def test_the_command_survives_signals_and_refuses_a_second_process(tmp_path):
     steps = reached() + 1000
     plain = jaxiv.load_study(tmp_path / "study.toml")
     with pytest.MonkeyPatch.context() as patch, warnings.catch_warnings(action="ignore"):
-        patch.setattr(parts, "STREAMS", 8192)
+        patch.setattr(job, "STREAMS", 8192)
         patch.setattr(drive, "SEGMENT_SECONDS", 1.0)
         expected = plain.run(steps=steps)
     assert command(*arguments, "--steps", steps).returncode == 0

@@ -13,7 +13,8 @@ from jaxiv.core import checks
 from jaxiv.core.errors import InputError, warn
 from jaxiv.problems import Problem
 from jaxiv.schedules import Theorem1
-from jaxiv.simulation.simulate import TRIALS, Options, simulate
+from jaxiv.simulation.request import TRIALS, Options
+from jaxiv.simulation.simulate import simulate
 from jaxiv.storage.results import each_trial
 
 WINDOW_FACTOR = 10**1.5  # the default window is the last decade and a half

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxiv.core.errors import InputError, JaxivError
 from jaxiv.engine.distributed import init_distributed, leads, raised_everywhere, sharing_failure
-from jaxiv.execution.drive import Terminated
+from jaxiv.execution.signals import Terminated
 from jaxiv.storage import results
 from jaxiv.study import Study, load_study
 

@@ -12,7 +12,7 @@ from jaxiv import plots
 from jaxiv.cli.run import overridden
 from jaxiv.core import files
 from jaxiv.plots import report, style
-from jaxiv.simulation.plan import label
+from jaxiv.simulation.request import label
 from jaxiv.storage.lock import locked
 from jaxiv.storage.results import write_csv
 

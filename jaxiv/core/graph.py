@@ -108,8 +108,15 @@ class Graph:
     def __hash__(self) -> int:
         return hash(self.digest)
 
-    def meaning(self, operation: Operation, derivatives: bool = True) -> str:
-        """All that identifies an operation, apart from its inputs."""
+    @functools.cached_property
+    def meanings(self) -> list[str]:
+        """For each operation, all that identifies it apart from its inputs."""
+        return [self._meaning(operation, derivatives=True) for operation in self.operations]
+
+    def bytes_of(self, value: int) -> int:
+        return int(self.types[value].size * self.types[value].dtype.itemsize)
+
+    def _meaning(self, operation: Operation, derivatives: bool) -> str:
         params = {name: value for name, value in operation.params.items() if name != "name"}
         text = f"{operation.primitive.name} {_text(sorted(params.items()), derivatives)}"
         if derivatives and _has_users_derivative(operation):
@@ -124,8 +131,9 @@ class Graph:
         def name(value: int) -> Any:
             return number[value] if value in number else self.constant_name(value)
 
-        for operation in self.operations:
-            yield self.meaning(operation, derivatives), [name(value) for value in operation.inputs]
+        meanings = self.meanings if derivatives else [self._meaning(op, False) for op in self.operations]
+        for operation, meaning in zip(self.operations, meanings, strict=True):
+            yield meaning, [name(value) for value in operation.inputs]
             number |= {value: len(number) + i for i, value in enumerate(operation.outputs)}
         yield [name(value) for value in self.outputs]
 

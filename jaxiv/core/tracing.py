@@ -47,10 +47,6 @@ class Traced:
         """Of its result."""
         return self.results.unflatten(shape_of(self.graph.types[i]) for i in self.graph.outputs)
 
-    def flat(self) -> "Traced":
-        """With a list of leaves as its result, so that no class of a user's is left in it."""
-        return Traced(self.graph, jax.tree.structure(self.graph.outputs), self.captured)
-
     def tree_flatten(self) -> tuple[list[Any], Any]:
         return self.captured, (self.graph, self.results)
 

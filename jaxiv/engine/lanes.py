@@ -7,7 +7,7 @@ of their own; every other goes through `jax.vmap`, so any JAX function works.
 """
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -37,13 +37,15 @@ def over_lanes(function: Callable[..., Any], lanes: int) -> Callable[..., Any]:
     def batched(*args: Any) -> Any:
         traced = record(function, *jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[:-1], a.dtype), args))
         values = [*(Value(leaf, True) for leaf in jax.tree.leaves(args)), *traced.captured]
-        return traced.results.unflatten(_run(traced.graph, values, lanes))
+        return traced.results.unflatten(_call(traced.graph, values, lanes))
 
     return batched
 
 
-def _run(graph: Graph, arguments: Sequence[Any], lanes: int) -> list[jax.Array]:
-    """Arguments that are not a `Value` are shared by all lanes."""
+def run(
+    graph: Graph, shared: Mapping[int, Any], own: Mapping[int, Any], wanted: Sequence[int], lanes: int
+) -> list[jax.Array]:
+    """As `Graph.run`. The `own` values and the results have a last axis of lanes."""
 
     def apply(operation: Operation, *inputs: Any) -> list[Any]:
         values = [_as_value(value) for value in inputs]
@@ -52,7 +54,13 @@ def _run(graph: Graph, arguments: Sequence[Any], lanes: int) -> list[jax.Array]:
         types = [[graph.types[i] for i in side] for side in (operation.inputs, operation.outputs)]
         return [Value(array, True) for array in _batch(operation, values, types[0], types[1][0], lanes)]
 
-    return [_with_lanes(_as_value(out), lanes) for out in graph(*arguments, apply=apply)]
+    known = {**shared, **{value: Value(array, True) for value, array in own.items()}}
+    return [_with_lanes(_as_value(out), lanes) for out in graph.run(known, wanted, apply)]
+
+
+def _call(graph: Graph, arguments: Sequence[Any], lanes: int) -> list[jax.Array]:
+    """Arguments that are not a batched `Value` are shared."""
+    return run(graph, dict(zip(graph.inputs, arguments, strict=True)), {}, graph.outputs, lanes)
 
 
 def _as_value(value: Any) -> Value:
@@ -103,11 +111,11 @@ def _custom(operation: Operation, values: Sequence[Value], lanes: int) -> list[j
     def each(function: Callable[..., Any], arrays: Sequence[Any], flags: list[bool]) -> list[jax.Array]:
         pairs = list(map(Value, arrays, flags))
         one = (jax.ShapeDtypeStruct(jnp.shape(a)[: -1 if b else None], jnp.result_type(a)) for a, b in pairs)
-        return _run(record(function, *one).graph, pairs, lanes)
+        return _call(record(function, *one).graph, pairs, lanes)
 
     @jax.custom_jvp
     def call(*arrays: Any) -> list[jax.Array]:
-        return _run(Graph.of(operation.params["call_jaxpr"])[0], list(map(Value, arrays, batched)), lanes)
+        return _call(Graph.of(operation.params["call_jaxpr"])[0], list(map(Value, arrays, batched)), lanes)
 
     @call.defjvp
     def slopes(primals: Any, tangents: Any) -> Any:

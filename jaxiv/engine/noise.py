@@ -106,6 +106,13 @@ def keys(seed: jax.Array, trials: jax.Array, first: Any, steps: int, domain: int
     return jax.random.wrap_key_data(jnp.stack(words, axis=-1), impl="threefry2x32")
 
 
+def randomness(seed: Any, trial: Any, steps: int, slots: int, domain: int = 0) -> jax.Array:
+    """For each of one trial's first steps, that many normals; or a key, if `slots` is 0."""
+    if not slots:
+        return keys(seed, trial, 0, steps, domain)
+    return normals(seed, trial, 0, steps + steps % 2, slots, domain)[:steps].astype(float)
+
+
 @functools.cache
 def key_shape() -> jax.ShapeDtypeStruct:
     """That of one of those keys."""

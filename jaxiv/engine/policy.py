@@ -2,12 +2,13 @@
 
 import dataclasses
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from jaxiv.core import checks
+from jaxiv.core.arithmetic import ceil_div, even_share
 from jaxiv.core.machine import cores
 from jaxiv.engine.cpu import vectors_in_flight
 
@@ -22,10 +23,24 @@ FEWEST_LANES = 32  # LLVM unrolls a shorter loop over trials, then vectorises th
 LARGE_BYTES = 4_000
 L1_BYTES = 24_000
 L2_BYTES = 600_000
+POINTS, MOST_POINTS = (
+    32,
+    256,
+)  # in a CPU's tile: with whole states of their own, and if they share most of them
+
+
+class Sizes(NamedTuple):
+    """In bytes, for one trial at one grid point."""
+
+    largest: int  # the state of the largest algorithm
+    whole: int  # that of all, where what they share counts once
+    mean: float  # the same, where what points share counts once too
+    row: int  # one step's randomness and row
+    passed: float  # what a step hands on from stages that some points share, but not all
 
 
 @dataclasses.dataclass(frozen=True)
-class Tiling:
+class TileShape:
     """The static shape of one compiled call."""
 
     lanes: int  # trials side by side
@@ -89,19 +104,34 @@ class Policy:
         devices = len(self.device_list())
         return devices if devices > 1 or self.wide else self.threads or cores()
 
-    def tiling(self, state_bytes: int, row_bytes: int, trials: int, points: int = 1) -> Tiling:
+    def tiling(self, state_bytes: int, row_bytes: int, trials: int, points: int = 1) -> TileShape:
         """The tile for streams with this much state, and this much drawn for each step."""
         choose = self._gpu if self.wide else self._cpu
         lanes, group, block = choose(state_bytes, row_bytes, trials, points)
         lanes, group, block = self.lanes or lanes, min(self.points or group, points), self.block or block
         large = lanes == 1 and state_bytes > LARGE_BYTES and not self.wide
-        batches = 1 if self.wide or points > 1 else _batches(-(-trials // lanes), self.workers())
-        return Tiling(lanes, group, block + block % 2, self.wide, large, batches)
+        batches = 1 if self.wide or points > 1 else _batches(ceil_div(trials, lanes), self.workers())
+        return TileShape(lanes, group, block + block % 2, self.wide, large, batches)
+
+    def tile_shape(self, sizes: Sizes, trials: int, points: int) -> TileShape:
+        """As `tiling`, for algorithms and points that share stages."""
+        if self.wide:
+            return self.tiling(sizes.whole, sizes.row + int(sizes.passed), trials, points)
+        shape = self.tiling(sizes.largest, sizes.row, trials, points)
+        if points == 1:
+            return shape
+        # The less a point has of its own, the more of them it takes to pay for what they share.
+        most = int(np.clip(POINTS * sizes.whole / max(sizes.mean, 1), POINTS, MOST_POINTS))
+        rows_of_tiles = ceil_div(self.workers(), ceil_div(trials, shape.trials))
+        most = min(most, max(ceil_div(points, rows_of_tiles), shape.points))
+        group = min(self.points or even_share(points, most), points)
+        block = self.block or _block(2 * L2_BYTES, shape.lanes * (sizes.row + group * sizes.passed))
+        return dataclasses.replace(shape, points=group, block=block + block % 2)
 
     def _cpu(self, state_bytes: int, row_bytes: int, trials: int, points: int) -> tuple[int, int, int]:
         # A tile's state stays in or near the L1 cache, and a block of its rows in L2.
-        group = _even_share(points, 32)
-        each = -(-trials // max(self.workers() // -(-points // group), 1))
+        group = even_share(points, POINTS)
+        each = ceil_div(trials, max(self.workers() // ceil_div(points, group), 1))
         lanes = turn = FEWEST_LANES if trials <= FEWEST_LANES else max(FEWEST_LANES, 16 * vectors_in_flight())
         if points == 1 and each > turn and state_bytes <= LARGE_BYTES:
             lanes = 2 * turn  # LLVM unrolls a loop of one turn: slow to compile, and at times to run
@@ -111,15 +141,24 @@ class Policy:
             lanes = 1  # vectorise along the coefficients instead
         lanes = self.lanes or lanes
         budget = 2 * L2_BYTES if points > 1 else L2_BYTES // 4  # a sweep reloads each state for each block
-        return lanes, group, int(np.clip(budget // (lanes * row_bytes), 2, 256))
+        return lanes, group, _block(budget, lanes * row_bytes)
 
     def _gpu(self, state_bytes: int, row_bytes: int, trials: int, points: int) -> tuple[int, int, int]:
         # One wide batch in a quarter of the memory; XLA's temporaries take some of the rest.
         memory = self.memory or (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", 2**30)
         block, workers = 16, self.workers()
         streams = int(np.clip(memory // 4 // (4 * state_bytes + block * row_bytes + 4096), 1, 2**18))
-        lanes = self.lanes or _even_share(-(-trials // max(workers // points, 1)), streams)
-        return lanes, _even_share(-(-points // workers), max(streams // lanes, 1)), block
+        lanes = self.lanes or even_share(ceil_div(trials, max(workers // points, 1)), streams)
+        return lanes, even_share(ceil_div(points, workers), max(streams // lanes, 1)), block
+
+
+def runs_alone(state_bytes: int) -> bool:
+    """Whether a state may be too large for tiles of many trials, and so would slow a small one beside it."""
+    return 2 * FEWEST_LANES * state_bytes > L2_BYTES
+
+
+def _block(budget: int, step_bytes: float) -> int:
+    return int(np.clip(budget // step_bytes, 2, 256))
 
 
 def _batches(total: int, workers: int) -> int:
@@ -128,11 +167,6 @@ def _batches(total: int, workers: int) -> int:
         if total >= 4 * batches * workers and -total % (batches * workers) <= total // 32:
             return batches
     return 1
-
-
-def _even_share(total: int, most: int) -> int:
-    """The size of the fewest equal groups of at most `most` that cover `total`."""
-    return -(-total // -(-total // most))
 
 
 def compiler_options() -> dict[str, Any]:

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,86 +11,102 @@ import numpy as np
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxiv.core.types import Tree
-from jaxiv.engine.policy import Tiling
-from jaxiv.engine.scan import Case, Streams, only_if
+from jaxiv.core.arithmetic import ceil_div
+from jaxiv.engine import stages
+from jaxiv.engine.kernel import Kernel
+from jaxiv.engine.loops import Span, loops_for, only_if
+from jaxiv.engine.policy import TileShape
+from jaxiv.engine.streams import State, Streams, of_one_point
 
 BLOCK = 16  # going back, each step of a block keeps its state
 # Up to this many blocks, the state after each is kept. Beyond, only the square root of them are.
 KEPT_BLOCKS = 512
 
+Seen = dict[str, jax.Array]
+
+
+class _Fixed(NamedTuple):
+    kernel: Kernel
+    stops: tuple[int, ...]
+    shape: TileShape
+
 
 def observations(
-    case: Case, seed: jax.Array, trials: jax.Array, stops: Sequence[int], tiling: Tiling
-) -> Tree:
-    """The observations at static `stops`, with leaves of shape (stops, ..., trials).
+    kernel: Kernel,
+    stops: Sequence[int],
+    shape: TileShape,
+    numbers: list[Any],
+    seed: jax.Array,
+    trials: jax.Array,
+) -> Seen:
+    """Of a kernel with one algorithm, at static `stops`, each of shape (stop, ..., trial).
 
-    `case.observe` must report "diverged". Such a trial adds nothing to any derivative.
+    A trial that it reports as "diverged" adds nothing to any derivative.
     """
-    leaves, structure = jax.tree.flatten(case)
-    return _guarded((structure, tuple(stops), tiling), leaves, seed, trials)
+    return _guarded(_Fixed(kernel, tuple(stops), shape), numbers, seed, trials)
 
 
-def _all_tiles(static: Any, leaves: list[Any], seed: jax.Array, trials: jax.Array) -> Tree:
-    structure, stops, tiling = static
-    tiles = jnp.resize(trials, (-(-len(trials) // tiling.lanes), tiling.lanes))
+def _all_tiles(fixed: _Fixed, numbers: list[Any], seed: jax.Array, trials: jax.Array) -> Seen:
+    lanes, loops = fixed.shape.lanes, loops_for(fixed.shape, reversible=True)
+    tiles = jnp.resize(trials, (ceil_div(len(trials), lanes), lanes))
 
-    def one(trials: jax.Array) -> Tree:
-        return _one_tile(structure.unflatten(leaves), Streams(seed, trials, tiling), stops)
+    def one(trials: jax.Array) -> list[jax.Array]:
+        seen = _one_tile(of_one_point(stages.alone(fixed.kernel), loops, numbers, seed, trials), fixed.stops)
+        return [loops.with_lanes(array[:, 0]) for array in seen]
 
     with jax.default_matmul_precision("highest"):
         if len(tiles) == 1:
             seen = one(tiles[0])
         else:  # recomputing each tile keeps the memory of one
             stacked = lax.map(jax.checkpoint(one, prevent_cse=False), tiles)
-            seen = jax.tree.map(lambda a: jnp.moveaxis(a, 0, -2).reshape(*a.shape[1:-1], -1), stacked)
-    return jax.tree.map(lambda a: a[..., : len(trials)], seen)
+            seen = [jnp.moveaxis(a, 0, -2).reshape(*a.shape[1:-1], -1) for a in stacked]
+    return {name: a[..., : len(trials)] for (_, name), a in zip(fixed.kernel.observed, seen, strict=True)}
 
 
-def _one_tile(case: Case, streams: Streams, stops: tuple[int, ...]) -> Tree:
-    size = streams.tiling.block
-    blocks = -(-stops[-1] // size)
+def _one_tile(streams: Streams, stops: tuple[int, ...]) -> list[jax.Array]:
+    size = streams.loops.shape.block
+    blocks = ceil_div(stops[-1], size)
     length = math.isqrt(blocks - 1) + 1
-    # Spans of at most `length` blocks, cut so that each stop ends one.
+    # Stretches of at most `length` blocks, cut so that each stop ends one.
     ends = np.union1d(np.arange(0, stops[-1], length * size), stops).astype(np.int32)
 
     @functools.partial(jax.checkpoint, prevent_cse=False)
-    def block(state: Tree, first: jax.Array, low: jax.Array, high: jax.Array) -> Tree:
-        def run(state: Tree) -> Tree:
-            rows = streams.rows(case, streams.noise(case, first))
-            return streams.steps(case, state, rows, first, low, high, fixed=True)
+    def over_block(state: State, span: Span) -> State:
+        def run(state: State) -> State:
+            return streams.advance(state, streams.draw(span.first), span)
 
-        return lax.cond(first < high, run, lambda state: state, state)
+        return lax.cond(span.first < span.high, run, lambda state: state, state)
 
-    def span(state: Tree, bounds: Any) -> tuple[Tree, Tree]:
-        low, high = bounds
+    def over_stretch(state: State, bounds: Any) -> tuple[State, list[jax.Array]]:
+        low, high, is_stop = bounds
         firsts = low - low % size + size * jnp.arange(length, dtype=jnp.int32)
-        state, _ = lax.scan(lambda state, first: (block(state, first, low, high), None), state, firsts)
-        return state, streams.observe(
-            *only_if(jnp.isin(high, np.array(stops, np.int32)), (case, state)), high
+        state, _ = lax.scan(
+            lambda state, first: (over_block(state, Span(first, low, high)), None), state, firsts
         )
+        numbers, observed = only_if(is_stop, (streams.numbers, state))
+        return state, streams._replace(numbers=numbers).observe(observed, high)
 
-    outer = span if blocks <= KEPT_BLOCKS else jax.checkpoint(span, prevent_cse=False)
-    _, seen = lax.scan(outer, streams.start(case), (ends[:-1], ends[1:]))
-    return jax.tree.map(lambda a: a[np.searchsorted(ends[1:], stops)], seen)
+    outer = over_stretch if blocks <= KEPT_BLOCKS else jax.checkpoint(over_stretch, prevent_cse=False)
+    _, seen = lax.scan(outer, streams.start(), (ends[:-1], ends[1:], np.isin(ends[1:], stops)))
+    return [array[np.searchsorted(ends[1:], stops)] for array in seen]
 
 
 _guarded = jax.custom_jvp(_all_tiles, nondiff_argnums=(0,))
 
 
 @functools.partial(_guarded.defjvp, symbolic_zeros=True)
-def _guarded_jvp(static: Any, primals: Any, tangents: Any) -> tuple[Tree, Tree]:
+def _guarded_jvp(fixed: _Fixed, primals: Any, tangents: Any) -> tuple[Seen, Seen]:
     # Masking a diverged trial's result is not enough: going back, zero times its infinities is NaN.
     # So one plain pass finds those trials, and the differentiated pass runs a healthy one in their place.
-    leaves, seed, trials = primals
-    seen = _all_tiles(static, lax.stop_gradient(leaves), seed, trials)
+    numbers, seed, trials = primals
+    seen = _all_tiles(fixed, lax.stop_gradient(numbers), seed, trials)
     dead = seen["diverged"].any(0)
     stand_ins = jnp.where(dead, trials[jnp.argmin(dead)], trials)
     moving = {i: tangent for i, tangent in enumerate(tangents[0]) if not isinstance(tangent, SymbolicZero)}
 
-    def run(moved: dict[int, Any]) -> Tree:
-        return _all_tiles(static, [moved.get(i, leaf) for i, leaf in enumerate(leaves)], seed, stand_ins)
+    def run(moved: dict[int, Any]) -> Seen:
+        return _all_tiles(fixed, [moved.get(i, number) for i, number in enumerate(numbers)], seed, stand_ins)
 
     directions = {i: jnp.where(dead.all(), 0, tangent) for i, tangent in moving.items()}
-    _, slopes = jax.jvp(run, ({i: leaves[i] for i in moving},), (directions,))
+    _, slopes = jax.jvp(run, ({i: numbers[i] for i in moving},), (directions,))
     return seen, jax.tree.map(lambda s: s if s.dtype == jax.dtypes.float0 else jnp.where(dead, 0, s), slopes)

@@ -3,35 +3,54 @@
 This decides where fingerprints cannot: after an upgrade, on other hardware, and for a folder that has none.
 """
 
-from collections.abc import Callable
+import dataclasses
 
 import numpy as np
 
+from jaxiv.execution.drive import Loop
+from jaxiv.execution.job import Job
 from jaxiv.execution.parts import Part
+from jaxiv.execution.tally import Tally
+from jaxiv.storage.folder import Folder
 
 TRIALS = 32  # are run as far as the saved part got
 EARLY = 100  # all its trials are run up to the last checkpoint before this step
 
-Rerun = Callable[[int, np.ndarray], Part]
+
+def check(folder: Folder, jobs: list[Job]) -> None:
+    """Refuse the folder unless the first saved part of each job comes out the same again."""
+    for number, job in enumerate(jobs):
+        copies = ((low, folder.copies(number, 0, low)[0]) for low in job.edges)
+        low, found = next(((low, found) for low, found in copies if found), (0, {}))
+        if found and not _reproduces(job, low, Part.from_arrays(next(iter(found.values())))):
+            folder.refuse(
+                "its code or data changed, for its first trials no longer come out as they were saved"
+            )
 
 
-def reproduces(saved: Part, rerun: Rerun) -> bool:
-    """`rerun(trials, checkpoints)` runs the part's first trials afresh, up to the last of the checkpoints."""
+def _reproduces(job: Job, first: int, saved: Part) -> bool:
+    def again(trials: int, checkpoints: np.ndarray) -> Part:
+        short = dataclasses.replace(job, trials=trials, checkpoints=checkpoints, saved=job.record())
+        loop = Loop(short, 0, None, lambda *_, **__: None)
+        return loop.afresh(job.point_ranges()[0], slice(first, first + trials))
+
     trials = saved.state[0].shape[-1]
-    few = rerun(min(trials, TRIALS), np.array([saved.step]))
-    if not _same_states(saved, few):
+    if not _same_states(saved, again(min(trials, TRIALS), np.array([saved.step]))):
         return False
-    if saved.tally is None:
+    if not saved.tallies:
         return True
-    steps = saved.tally.steps
-    before = saved.tally.at(steps[: max(np.searchsorted(steps, EARLY, "right"), 1)])
-    after = rerun(trials, before.steps).tally
-    assert after is not None
-    return set(before.names) == set(after.names) and all(
-        _close(before.arrays[f"mean.{name}"], after.arrays[f"mean.{name}"], spread).mean() >= 0.9
-        for name in before.names
-        for spread in [np.sqrt(before.arrays[f"m2.{name}"] / trials)]
-    )
+    steps = saved.tallies[0].steps
+    early = steps[: max(int(np.searchsorted(steps, EARLY, "right")), 1)]
+    pairs = zip(saved.tallies, again(trials, early).tallies, strict=True)
+    return all(_same_means(before.at(early), after) for before, after in pairs)
+
+
+def _same_means(before: Tally, after: Tally) -> bool:
+    def agree(name: str) -> bool:
+        spread = np.sqrt(before.arrays[f"m2.{name}"] / before.trials)
+        return bool(_close(before.arrays[f"mean.{name}"], after.arrays[f"mean.{name}"], spread).mean() >= 0.9)
+
+    return set(before.names) == set(after.names) and all(map(agree, before.names))
 
 
 def _same_states(saved: Part, few: Part) -> bool:

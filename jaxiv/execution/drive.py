@@ -1,21 +1,17 @@
-"""The host's loop: parts run in segments. Progress, saving and Ctrl-C happen between them."""
+"""The host's loop: a part runs in segments. Progress, saving and Ctrl-C happen between them."""
 
-import contextlib
-import signal
-import threading
+import dataclasses
 import time
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable
+from typing import NamedTuple
 
-import jax
 import numpy as np
 
-from jaxiv.engine import devices
+from jaxiv.engine import tiles
 from jaxiv.engine.distributed import agree
-from jaxiv.engine.policy import Policy
-from jaxiv.execution.parts import Layout, Part, Tiles
+from jaxiv.execution.job import Job
+from jaxiv.execution.parts import Part
 from jaxiv.execution.tally import Tally
-from jaxiv.simulation.plan import Job, Request
 from jaxiv.storage.folder import Folder
 
 SEGMENT_SECONDS = 1.0
@@ -24,124 +20,103 @@ SAVE_SHARE = 0.05
 BYTES_A_SECOND = 2e10  # a core's pace through state and rows: only a guess for the first segment
 
 
-class Driver:
-    """Runs one job."""
+class Underway(NamedTuple):
+    """A part between two segments. Its state stays in its tiles until it is to be saved."""
 
-    def __init__(self, index: int, job: Job, request: Request, policy: Policy) -> None:
-        self._index, self._job, self._request, self._workers = index, job, request, policy.workers()
-        shapes, points = job.shapes, len(job.positions)
-        self._tiling = tiling = policy.tiling(shapes.state_bytes, shapes.row_bytes, request.trials, points)
-        leaves, structure = jax.tree.flatten(shapes.state)
-        self._blank = [
-            np.zeros((tiling.batches, tiling.points, *a.shape, tiling.lanes), a.dtype) for a in leaves
+    part: Part
+    work: list[tiles.Tile]
+
+
+class Loop:
+    """Runs the parts of one job, and learns how fast they go and how long they take to save."""
+
+    def __init__(self, job: Job, number: int, folder: Folder | None, report: Callable[..., None]) -> None:
+        self._job, self._number, self._folder, self._report = job, number, folder, report
+        self._scan, sizes = job.compile(), job.sizes
+        self._pace = job.policy.workers() * BYTES_A_SECOND / (sizes.mean + 4 * sizes.row / job.shape.points)
+        self._between_saves = SAVE_SECONDS
+
+    def finish(self, points: slice, trials: slice) -> Part:
+        """The finished part, carried on from the folder's copy if it has one."""
+        job, (name, part) = self._job, self._furthest(points, trials)
+        streams = len(job.algorithms) * _length(points) * _length(trials)
+        self._report(streams * part.step, restored=True)
+        if part.step == job.steps:
+            return part
+        now, saved, since = self._begin(part, points, trials), part.step, time.monotonic()
+        try:
+            while now.part.step < job.steps:
+                before, now = now, self._segment(now, points, trials)
+                self._report(streams * (now.part.step - before.part.step))
+                if time.monotonic() - since > self._between_saves:
+                    self._save(name, now, points, trials)
+                    saved, since = now.part.step, time.monotonic()
+        finally:  # finished, interrupted or failed: the last whole segment is worth keeping
+            if now.part.step > saved:
+                self._save(name, now, points, trials)
+        return now.part
+
+    def afresh(self, points: slice, trials: slice) -> Part:
+        """The finished part with its state, whatever the folder holds."""
+        now = self._begin(Part(), points, trials)
+        while now.part.step < self._job.steps:
+            now = self._segment(now, points, trials)
+        return self._with_state(now, points, trials)
+
+    def _furthest(self, points: slice, trials: slice) -> tuple[str, Part]:
+        """The copy to carry on from. One that has gone past this run's end is kept for a longer run."""
+        if self._folder is None:
+            return "", Part()
+        copies, unused = self._folder.copies(self._number, points.start, trials.start)
+        parts = [(name, Part.from_arrays(arrays)) for name, arrays in copies.items()]
+        usable = [
+            (name, part) for name, part in parts if part.leads_to(_length(trials), self._job.checkpoints)
         ]
-        example = devices.Tile([a[: tiling.points] for a in job.varied], self._blank, np.uint32(0))
-        program = devices.Program(jax.tree.structure(job.case), job.varies, structure, tiling)
-        self._runner = devices.Runner(program, job.shared, example, policy, request.dtype)
-        self._pace = self._workers * BYTES_A_SECOND / (shapes.state_bytes + 4 * shapes.row_bytes)
-        self._save_seconds = 0.0
+        return max(usable, key=lambda copy: copy[1].step, default=(unused, Part()))
 
-    def layout(self, saved: Any) -> Layout:
-        return Layout.of(
-            self._tiling, self._workers, self._job.shapes.state_bytes, self._request.trials, saved
+    def _begin(self, part: Part, points: slice, trials: slice) -> Underway:
+        self._scan.wait_until_compiled()
+        return Underway(
+            dataclasses.replace(part, state=()), list(self._job.tiles(points, trials, part.state))
         )
 
-    def finish(
-        self, points: slice, trials: slice, folder: Folder | None, report: Callable[..., None]
-    ) -> Part:
-        """The finished part, carrying on from the folder's copy if it has one."""
-        name, part = folder.furthest(self._index, points, trials) if folder else ("", Part())
-        streams = (points.stop - points.start) * (trials.stop - trials.start)
-        report(streams * part.step, restored=True)
-        if part.step == self._request.steps:
-            return part
-        self._runner.wait_until_compiled()
-        step, saved, since, latest = part.step, part.step, time.monotonic(), lambda: part
-        try:
-            for reached, latest in self._segments(part, points, trials, folder is not None):
-                report(streams * (reached - step))
-                step = reached
-                if folder and time.monotonic() - since > max(SAVE_SECONDS, self._save_seconds / SAVE_SHARE):
-                    began = time.monotonic()
-                    folder.save(name, latest())
-                    saved, since = step, time.monotonic()
-                    self._save_seconds = since - began
-        finally:  # finished, interrupted or failed: the last whole segment is worth keeping
-            part = latest()
-            if folder and part.step > saved:
-                folder.save(name, part)
-        return part
+    def _segment(self, now: Underway, points: slice, trials: slice) -> Underway:
+        job, start = self._job, now.part.step
+        streams = len(now.work) * job.shape.points * job.shape.trials
+        stops = job.checkpoints[job.checkpoints > start][: tiles.STOPS]
+        end = agree(int(min(start + max(int(SEGMENT_SECONDS * self._pace / streams), 1), stops[-1])))
+        stops, began = stops[stops <= end], time.monotonic()
+        outs = self._scan.advance(now.work, tiles.clock(job.seed, start, end, stops.tolist()), len(stops))
+        self._pace = min(streams * (end - start) / (time.monotonic() - began), 8 * self._pace)
+        work = [tile._replace(state=state) for tile, (state, _) in zip(now.work, outs, strict=True)]
+        part = dataclasses.replace(now.part, step=end)
+        if len(stops):
+            by_tile = zip(*(records for _, records in outs), strict=True)
+            seen = [tiles.join(one, _length(points), _length(trials), job.shape, axis=1) for one in by_tile]
+            part = self._tallied(part, stops, dict(zip(job.stages.kernel.observed, seen, strict=True)))
+        return Underway(part, work)
 
-    def rerun(self, points: slice, trials: slice) -> Part:
-        """The part from its start, with its states."""
-        *_, (_, latest) = self._segments(Part(), points, trials, True)
-        return latest()
-
-    def _segments(
-        self, part: Part, points: slice, trials: slice, keep_state: bool
-    ) -> Iterator[tuple[int, Callable[[], Part]]]:
-        """After each segment: the step reached, and a way to get the part as it then was."""
-        request = self._request
-        cutter = Tiles(points.stop - points.start, trials.stop - trials.start, self._tiling)
-        # NumPy saves a bfloat16 as plain bytes.
-        state = [saved.view(blank.dtype) for saved, blank in zip(part.state, self._blank, strict=False)]
-        tiles = [
-            devices.Tile(
-                [a[points.start + cutter.point_rows(point)] for a in self._job.varied],
-                [cutter.cut(a, point, trial) for a in state] if part.step else self._blank,
-                np.uint32(trials.start + trial),
+    def _tallied(self, part: Part, stops: np.ndarray, seen: dict[tuple[int, str], np.ndarray]) -> Part:
+        job, tallies = self._job, []
+        for i in range(len(job.algorithms)):
+            new = Tally.of(
+                stops, {name: a for (owner, name), a in seen.items() if owner == i}, job.keep_trials
             )
-            for point, trial in cutter.corners
-        ]
-        streams = len(tiles) * self._tiling.points * self._tiling.trials
-        step, tally, theta = part.step, part.tally, part.theta
-        while step < request.steps:
-            stops = request.checkpoints[request.checkpoints > step][: devices.STOPS]
-            length = max(int(SEGMENT_SECONDS * self._pace / streams), 1)
-            end = agree(int(min(step + length, stops[-1])))
-            stops, began = stops[stops <= end], time.monotonic()
-            outs = self._runner.advance(
-                tiles, devices.clock(request.seed, step, end, stops.tolist()), len(stops)
-            )
-            self._pace = min(streams * (end - step) / (time.monotonic() - began), 8 * self._pace)
-            step, tiles = (
-                end,
-                [tile._replace(state=state) for tile, (state, _) in zip(tiles, outs, strict=True)],
-            )
-            if len(stops):
-                names = [name for name in outs[0][1] if name != "theta"]
-                seen = {name: cutter.join([records[name] for _, records in outs], axis=1) for name in names}
-                new = Tally.of(stops, seen, request.keep_trials)
-                tally = tally.then(new) if tally else new
-                if request.keep_trials:
-                    theta = cutter.join([records["theta"][:, -1] for _, records in outs])
+            tallies.append(part.tallies[i].then(new) if part.tallies else new)
+        thetas = [seen[i, "theta"][-1] for i in range(len(job.algorithms))] if job.keep_trials else []
+        return dataclasses.replace(part, tallies=tallies, thetas=thetas)
 
-            def snapshot(
-                step: int = step, tiles: Any = tiles, tally: Any = tally, theta: Any = theta
-            ) -> Part:
-                leaves = zip(*(tile.state for tile in tiles), strict=True) if keep_state else ()
-                return Part(step, [cutter.join(leaf) for leaf in leaves], tally, theta)
+    def _with_state(self, now: Underway, points: slice, trials: slice) -> Part:
+        return dataclasses.replace(
+            now.part, state=self._job.state_of(now.work, _length(points), _length(trials))
+        )
 
-            yield step, snapshot
+    def _save(self, name: str, now: Underway, points: slice, trials: slice) -> None:
+        if self._folder:
+            began = time.monotonic()
+            self._folder.save(name, self._with_state(now, points, trials).to_arrays())
+            self._between_saves = max(SAVE_SECONDS, (time.monotonic() - began) / SAVE_SHARE)
 
 
-class Terminated(SystemExit):
-    """SIGTERM, raised in the main thread so that the run can save before it exits."""
-
-
-@contextlib.contextmanager
-def saving_on_sigterm() -> Iterator[None]:
-    """For the length of a run, unless the program has a handler of its own."""
-
-    def stop(number: int, frame: Any) -> None:
-        raise Terminated(128 + number)
-
-    ours = threading.current_thread() is threading.main_thread() and not callable(
-        signal.getsignal(signal.SIGTERM)
-    )
-    previous = signal.signal(signal.SIGTERM, stop) if ours else None
-    try:
-        yield
-    finally:
-        if ours:
-            signal.signal(signal.SIGTERM, previous or signal.SIG_DFL)
+def _length(span: slice) -> int:
+    return int(span.stop - span.start)

@@ -9,8 +9,8 @@ import numpy as np
 from jaxiv.algorithms import CSO, O2SLS, OTSG, TOSG, Algorithm
 from jaxiv.core.errors import InputError
 from jaxiv.core.types import Row
-from jaxiv.engine.devices import precision
-from jaxiv.engine.scan import over_rows
+from jaxiv.engine.precision import precision
+from jaxiv.engine.rows import over_rows
 from jaxiv.fitting.moments import Sums
 from jaxiv.schedules import PowerLaw
 

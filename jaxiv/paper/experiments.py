@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from jaxiv.algorithms import CSO, O2SLS, OTSG, TOSG, Algorithm, TwoSLS
-from jaxiv.engine.devices import precision
+from jaxiv.engine.precision import precision
 from jaxiv.problems import ConfoundedIV, LinearIV, Problem
 from jaxiv.schedules import PowerLaw
 from jaxiv.simulation import probe

@@ -7,7 +7,8 @@ import numpy as np
 from jaxiv.algorithms import Averaged
 from jaxiv.core.errors import warn
 from jaxiv.simulation import transient
-from jaxiv.simulation.plan import Point, Request
+from jaxiv.simulation.points import Point
+from jaxiv.simulation.request import Request
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -11,8 +11,10 @@ from jaxiv._version import __version__
 from jaxiv.engine import noise
 from jaxiv.execution.parts import Part
 from jaxiv.execution.tally import PER_COEFFICIENT, QUANTILES, Tally
+from jaxiv.simulation.jobs import Planned
 from jaxiv.simulation.names import MEANINGS
-from jaxiv.simulation.plan import Job, Plan, Request
+from jaxiv.simulation.plan import Plan
+from jaxiv.simulation.request import Request
 from jaxiv.storage.results import FORMAT, FORMAT_VERSION
 
 if TYPE_CHECKING:
@@ -27,21 +29,33 @@ class Collector:
         self._sizes = {
             "step": len(request.checkpoints),
             "trial": request.trials,
-            "coef": max(job.shapes.coefficients for job in plan.jobs),
+            "coef": max(shapes.coefficients for planned in plan.jobs for shapes in planned.shapes),
             "q": len(QUANTILES),
         }
         self._variables: dict[str, tuple[tuple[str, ...], np.ndarray]] = {}
 
-    def add(self, job: Job, points: slice, parts: Iterable[Part]) -> None:
-        """Take the finished parts of some grid points, in the order of their trials."""
-        where, total, kept = job.positions[points], None, []
+    def add(self, planned: Planned, points: slice, parts: Iterable[Part]) -> None:
+        """Take the finished parts of some of a job's points, in the order of their trials."""
+        totals: list[Tally] = []
+        kept: list[Part] = []
         for part in parts:
-            assert part.tally is not None
-            tally = part.tally.at(self._request.checkpoints)
-            total = tally if total is None else total.merge(tally)
+            tallies = [tally.at(self._request.checkpoints) for tally in part.tallies]
+            totals = [a.merge(b) for a, b in zip(totals, tallies, strict=True)] if totals else tallies
             if self._request.keep_trials:
-                kept.append(tally.arrays | {"theta": part.theta})
-        assert total is not None
+                kept.append(Part(part.step, (), tallies, part.thetas))
+        places = planned.job.points[points]
+        for i, algorithm in enumerate(planned.job.algorithms):
+            where = algorithm * self._request.grid.size + places
+            self._measured(
+                where, totals[i], [part.tallies[i].arrays | {"theta": part.thetas[i]} for part in kept]
+            )
+            known = [planned.references[algorithm, place] for place in places.tolist()]
+            if known[0]:
+                floors, bounds = (np.array([one[name] for one in known]) for name in known[0])
+                self._put("test_mse_floor", (), where, floors)
+                self._put("efficiency_bound", ("step",), where, bounds[:, None] / self._request.checkpoints)
+
+    def _measured(self, where: np.ndarray, total: Tally, kept: list[dict[str, np.ndarray]]) -> None:
         each = {
             name: np.concatenate([arrays[name] for arrays in kept], axis=-1)
             for name in (kept[0] if kept else ())
@@ -51,10 +65,6 @@ class Collector:
             self._put(name, ("step", *dims), where, values.swapaxes(0, 1))
         if kept:
             self._put("theta", ("trial", "coef"), where, each["theta"].swapaxes(1, 2))
-        if job.references:
-            bound = job.references["efficiency_bound"][points, None] / self._request.checkpoints
-            self._put("test_mse_floor", (), where, job.references["test_mse_floor"][points])
-            self._put("efficiency_bound", ("step",), where, bound)
 
     def dataset(self) -> "xr.Dataset":
         import xarray as xr
@@ -82,8 +92,8 @@ class Collector:
             "jax_version": jax.__version__,
             "numpy_version": np.__version__,
             "backend": jax.default_backend(),
-            **{key: self._plan.config[key] for key in ("steps", "trials", "seed", "dtype")},
-            "config": json.dumps(self._plan.config),
+            **{key: self._plan.manifest.config[key] for key in ("steps", "trials", "seed", "dtype")},
+            "config": json.dumps(self._plan.manifest.config),
         }
         return xr.Dataset(variables, coordinates | request.grid.coordinates(), attributes)
 

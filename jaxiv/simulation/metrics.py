@@ -15,7 +15,7 @@ from jaxiv.core.spec import Spec, field
 from jaxiv.core.tracing import compiled
 from jaxiv.core.types import ArrayLike, Estimate, Row, Source, Tree
 from jaxiv.engine import noise
-from jaxiv.engine.scan import draw_rows
+from jaxiv.engine.rows import draw_rows
 from jaxiv.problems import Problem
 from jaxiv.problems.base import source_of
 
@@ -53,6 +53,11 @@ class Observer(Spec):
     test: TestSet | None = None
     problem: Problem | None = None
     metrics: tuple[tuple[str, Metric], ...] = field((), static=True)
+
+    @classmethod
+    def of(cls, problem: Problem, metrics: tuple[tuple[str, Metric], ...]) -> "Observer":
+        """With the metrics that need no test rows."""
+        return cls(problem.truth(), problem.curve(), problem=problem if metrics else None, metrics=metrics)
 
     def __call__(
         self,
@@ -117,7 +122,7 @@ def observer(
 ) -> tuple[Observer, ArrayLike]:
     """The observer of this pair, and the floor of its test MSE (None if the model is not linear)."""
     truth = problem.truth()
-    plain = Observer(truth, problem.curve(), problem=problem if metrics else None, metrics=metrics)
+    plain = Observer.of(problem, metrics)
     if algorithm.regression() is not None or truth.theta is None:
         return plain, None
     z, x, y, mean = compiled(_test_rows, problem, source_of(problem), seed)

@@ -5,18 +5,17 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jaxiv import theory
 from jaxiv.algorithms import Algorithm
 from jaxiv.core import checks
 from jaxiv.core.errors import InputError
-from jaxiv.core.tracing import Traced, trace
-from jaxiv.core.types import Estimate, Row, Setting, Source, Tree
-from jaxiv.engine import noise
-from jaxiv.engine.scan import Case, Numbers, strongly_typed
+from jaxiv.core.tracing import trace
+from jaxiv.core.types import Estimate, Row, Setting, Tree
+from jaxiv.engine.rows import strongly_typed
 from jaxiv.problems import Problem
 from jaxiv.problems.base import source_of
+from jaxiv.simulation.kernels import WORD, T, checked_step, drawing
 from jaxiv.simulation.metrics import Metric, Observer
 
 
@@ -44,7 +43,7 @@ def check_types(problem: Any, algorithm: Any) -> None:
 
 def check_problem(problem: Problem, algorithm: Algorithm) -> Row:
     """The shapes of one row."""
-    row = _drawing(source_of(problem), Row._fields).shapes
+    row = drawing(source_of(problem)).shapes
     name, (theta, gamma) = type(problem).__name__, problem.truth()
     if (
         row.z.ndim != 1
@@ -84,64 +83,17 @@ def resolve(problem: Problem, algorithm: Algorithm, steps: int, edition: int = S
 
 def shapes(problem: Problem, algorithm: Algorithm, metrics: tuple[tuple[str, Metric], ...] = ()) -> Shapes:
     """Trace `init`, `step` and the metrics of a resolved algorithm, and refuse what cannot run."""
-    observer = Observer(
-        problem.truth(), problem.curve(), problem=problem if metrics else None, metrics=metrics
+    source = source_of(problem, algorithm.reads)
+    row, observer = drawing(source).shapes, Observer.of(problem, metrics)
+    state = trace(_start, algorithm, d_x=row.x.size, d_z=row.z.size).shapes
+    has_gamma = trace(_estimate, algorithm, state, row.x).shapes.gamma is not None
+    trace(checked_step, algorithm, state, row, T)
+    seen = trace(_observe, observer, algorithm, source, state, T, WORD, WORD).shapes
+    drawn = source.normals + sum(
+        value.size for name, value in row._asdict().items() if name in algorithm.reads
     )
-    case = case_of(problem, algorithm, observer)
-    state, seen = case.start.shapes, case.observe.shapes
-    state_bytes = sum(a.size * a.dtype.itemsize for a in state)
-    drawn = case.normals + sum(a.size for a in jax.tree.leaves(case.draw.shapes))
-    has_gamma = _checked_start(problem, algorithm)[1].gamma is not None
-    theta = seen["theta"]
+    state_bytes, theta = sum(a.size * a.dtype.itemsize for a in jax.tree.leaves(state)), seen["theta"]
     return Shapes(state, state_bytes, drawn * theta.dtype.itemsize, theta.size, has_gamma, tuple(seen))
-
-
-def case_of(problem: Problem, algorithm: Algorithm, observer: Observer) -> Case:
-    """The three, traced: what the engine runs."""
-    source, (start, _) = source_of(problem, algorithm.reads), _checked_start(problem, algorithm)
-    draw, state = _drawing(source, tuple(algorithm.reads)), start.shapes
-    t, word = np.zeros(()), np.uint32(0)
-    return Case(
-        Numbers(*map(jax.tree.leaves, (source, algorithm, observer))),
-        source.normals,
-        draw,
-        start.flat(),
-        trace(checked_step, algorithm, state, draw.shapes, t).flat(),
-        trace(_observe, source, algorithm, observer, state, t, word, word),
-    )
-
-
-def checked_step(algorithm: Algorithm, state: Tree, row: Row, t: jax.Array) -> Tree:
-    """`step`, refused if it changes the form of the state."""
-    new = strongly_typed(algorithm.step(state, row, t))
-    before, after = (jax.tree.map(lambda a: (a.shape, a.dtype.name), tree) for tree in (state, new))
-    if before != after:
-        raise InputError(
-            f"{type(algorithm).__name__}.step must return a state like the one it gets: "
-            f"it got {before} and returned {after}"
-        )
-    return new
-
-
-def only(fields: tuple[str, ...], row: Row) -> Row:
-    return Row(*(value if name in fields else None for name, value in row._asdict().items()))
-
-
-def _drawing(source: Source, fields: tuple[str, ...]) -> Traced:
-    return trace(
-        _draw, source, np.zeros(source.normals) if source.normals else noise.key_shape(), fields=fields
-    )
-
-
-def _checked_start(problem: Problem, algorithm: Algorithm) -> tuple[Traced, Estimate]:
-    """`init`, and the shapes of its estimate."""
-    row = _drawing(source_of(problem), Row._fields).shapes
-    start = trace(_start, algorithm, d_x=row.x.size, d_z=row.z.size)
-    return start, trace(_estimate, algorithm, start.shapes, row.x).shapes
-
-
-def _draw(source: Source, randomness: jax.Array, fields: tuple[str, ...]) -> Row:
-    return only(fields, source.draw(randomness))
 
 
 def _start(algorithm: Algorithm, d_x: int, d_z: int) -> Tree:
@@ -158,5 +110,5 @@ def _estimate(algorithm: Algorithm, state: Tree, x: jax.Array) -> Estimate:
     return estimate
 
 
-def _observe(source: Source, algorithm: Algorithm, observer: Observer, *stream: Any) -> dict[str, jax.Array]:
-    return observer(algorithm, source, *stream)
+def _observe(observer: Observer, *arguments: Any) -> dict[str, jax.Array]:
+    return observer(*arguments)

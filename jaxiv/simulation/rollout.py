@@ -10,14 +10,15 @@ import numpy as np
 from jaxiv.algorithms import Algorithm
 from jaxiv.core import checks
 from jaxiv.core.errors import InputError
-from jaxiv.core.tracing import kind_of, one_call
+from jaxiv.core.tracing import one_call
 from jaxiv.engine import noise, reverse
 from jaxiv.engine.policy import Policy
 from jaxiv.problems import Problem
 from jaxiv.simulation import probe
+from jaxiv.simulation.kernels import Setup, kernel_of
 from jaxiv.simulation.metrics import Metric, observer
 from jaxiv.simulation.names import named_metrics
-from jaxiv.simulation.plan import checkpoints_for
+from jaxiv.simulation.request import checkpoints_for
 
 
 @one_call()
@@ -50,9 +51,9 @@ def rollout(
     stops = checkpoints_for(checks.count("steps", steps, high=noise.MAX_STEPS), checkpoints)
     if np.ndim(trials) == 0:
         trials = jnp.arange(checks.count("trials", trials, high=noise.MAX_TRIALS), dtype=jnp.uint32)
-    numbers = jnp.asarray(trials)
-    if numbers.ndim != 1 or not numbers.size or numbers.dtype.kind not in "iu":
-        raise InputError(f"trials must be a count or a vector of whole numbers, got shape {numbers.shape}")
+    chosen = jnp.asarray(trials)
+    if chosen.ndim != 1 or not chosen.size or chosen.dtype.kind not in "iu":
+        raise InputError(f"trials must be a count or a vector of whole numbers, got shape {chosen.shape}")
     seed = (
         seed.astype(jnp.uint32)
         if checks.traced(seed)
@@ -62,14 +63,16 @@ def rollout(
     algorithm = probe.resolve(problem, algorithm, int(stops[-1]))
     shapes = probe.shapes(problem, algorithm, named)
     observe, _ = observer(problem, algorithm, shapes.has_gamma, seed, named)
-    case = probe.case_of(problem, algorithm, observe)
-    case = jax.tree.map(lambda a: jnp.asarray(a, kind_of(a)), case)
-    tiling = (policy or Policy(threads=1, devices=1, block=reverse.BLOCK)).tiling(
-        shapes.state_bytes, shapes.row_bytes, len(numbers)
-    )
-    seen = _observations(case, seed, numbers.astype(jnp.uint32), tuple(stops.tolist()), tiling)
+    kernel, numbers = kernel_of(Setup.of(problem, [algorithm], [observe]))
+    policy = policy or Policy(threads=1, devices=1, block=reverse.BLOCK)
+    shape = policy.tiling(shapes.state_bytes, shapes.row_bytes, len(chosen))
+    typed = [
+        jnp.asarray(a, kernel.start.types[i].dtype)
+        for a, i in zip(numbers, kernel.start.inputs, strict=False)
+    ]
+    seen = _observations(kernel, tuple(stops.tolist()), shape, typed, seed, chosen.astype(jnp.uint32))
     seen["sq_error"] = jnp.where(seen["diverged"], jnp.inf, seen["sq_error"])
     return {name: jnp.moveaxis(values, -1, 1) for name, values in seen.items()}
 
 
-_observations = jax.jit(reverse.observations, static_argnums=(3, 4))
+_observations = jax.jit(reverse.observations, static_argnums=(0, 1, 2))

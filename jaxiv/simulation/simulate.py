@@ -1,54 +1,28 @@
 """`simulate` and `sweep`."""
 
 import contextlib
-import dataclasses
-import os
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, TypedDict, Unpack
+from typing import TYPE_CHECKING, Any, Unpack
 
 import jax
-import numpy as np
 
-from jaxiv.algorithms import Algorithm
-from jaxiv.core import checks
-from jaxiv.core.errors import InputError, unknown
 from jaxiv.core.tracing import one_call
-from jaxiv.core.types import Setting
-from jaxiv.engine import noise
-from jaxiv.engine.devices import precision
 from jaxiv.engine.distributed import check_agreement, sharing_failure
-from jaxiv.engine.policy import Policy
 from jaxiv.execution import audit
-from jaxiv.execution.drive import Driver, saving_on_sigterm
+from jaxiv.execution.drive import Loop
 from jaxiv.execution.progress import Progress, reporting
+from jaxiv.execution.signals import saving_on_sigterm
 from jaxiv.problems import Problem
 from jaxiv.simulation import capacity, cautions
 from jaxiv.simulation.collect import Collector
 from jaxiv.simulation.grid import Grid
-from jaxiv.simulation.metrics import Metric
-from jaxiv.simulation.names import named_metrics
-from jaxiv.simulation.plan import Plan, Request, checkpoints_for, label, plan
+from jaxiv.simulation.plan import Plan, plan
+from jaxiv.simulation.request import TRIALS, Algorithms, Options, Request, checked_request
 from jaxiv.storage.describe import difference
-from jaxiv.storage.folder import EDITION, Folder, Saved, edition_in
+from jaxiv.storage.folder import Folder
 
 if TYPE_CHECKING:
     import xarray as xr
-
-Algorithms = Algorithm | Sequence[Algorithm] | Mapping[str, Algorithm]
-TRIALS = 1024
-
-
-class Options(TypedDict, total=False):
-    """The less common arguments of `simulate` and `sweep`."""
-
-    checkpoints: int | Sequence[int] | np.ndarray | None
-    metrics: Mapping[str, Metric] | None
-    keep_trials: bool
-    dtype: Any
-    progress: Progress
-    out: str | os.PathLike[str] | None
-    overwrite: bool
-    policy: Policy | None
 
 
 def simulate(
@@ -115,95 +89,40 @@ def sweep(
     return _run(problem, algorithm, points, steps, trials, seed, options)
 
 
-def checked_request(
-    problem: Problem, algorithm: Algorithms, grid: Grid, steps: int, trials: int, seed: int, options: Options
-) -> Request:
-    for name in options.keys() - Options.__annotations__.keys():
-        raise unknown("argument", name, ["steps", "trials", "seed", *Options.__annotations__])
-    steps = checks.count("steps", steps, high=noise.MAX_STEPS)
-    return Request(
-        problem,
-        label(algorithm),
-        not isinstance(algorithm, Algorithm),
-        grid,
-        steps,
-        checks.count("trials", trials, high=noise.MAX_TRIALS),
-        checks.count("seed", seed, 0, noise.MAX_SEED),
-        checkpoints_for(steps, options.get("checkpoints")),
-        named_metrics(options.get("metrics")),
-        checks.flag("keep_trials", options.get("keep_trials", True)),
-        checks.precision(options.get("dtype", "float32")),
-    )
-
-
 @one_call()
 def _run(
     problem: Problem, algorithm: Algorithms, grid: Grid, steps: int, trials: int, seed: int, options: Options
 ) -> "xr.Dataset":
     with sharing_failure():
         request = checked_request(problem, algorithm, grid, steps, trials, seed, options)
-        policy, out = options.get("policy") or Policy(), options.get("out")
-        if not isinstance(policy, Policy):
-            raise InputError(f"policy must be a jaxiv.Policy, got {policy!r}")
-        overwrite = checks.flag("overwrite", options.get("overwrite", False))
-        # Other hosts may not see the folder; they learn its edition once it is open.
-        alone = out is not None and not overwrite and jax.process_count() == 1
-        with precision(request.dtype):
-            planned = plan(request, edition_in(out) if out is not None and alone else Setting.EDITION)
-        capacity.check_run(request, planned.jobs, policy, out)
-    check_agreement(planned.config, policy, out is not None, overwrite, difference)
+        folder = None if request.out is None else Folder(request.out)
+        # Mistakes show before the folder is touched. Other hosts may not see it, and plan again below.
+        glanced = folder.glance() if folder and not request.overwrite and jax.process_count() == 1 else None
+        planned = plan(request, glanced)
+    check_agreement(
+        planned.manifest.config, request.policy, folder is not None, request.overwrite, difference
+    )
     cautions.before(request, planned.points)
-    folder = None if out is None else Folder(out)
     with contextlib.ExitStack() as stack:
-        saved = None
         if folder:
             stack.enter_context(saving_on_sigterm())
-            saved = stack.enter_context(folder.open(overwrite))
-        if folder and saved:
-            if saved.config[EDITION] != planned.config[EDITION]:
-                with precision(request.dtype):
-                    planned = plan(request, saved.config[EDITION])
-            if folder.admit(saved, planned):
-                _audit(folder, saved, request, planned, policy)
-        collector = Collector(request, planned)
-        drivers = [Driver(i, job, request, policy) for i, job in enumerate(planned.jobs)]
-        layouts = [driver.layout(saved and saved.layouts[i]) for i, driver in enumerate(drivers)]
-        if folder:
-            folder.begin(planned, layouts)
-        with reporting(
-            options.get("progress", False), request.points * request.trials * request.steps
-        ) as report:
-            for job, driver, layout in zip(planned.jobs, drivers, layouts, strict=True):
-                for first in range(0, len(job.positions), layout.points):
-                    points = slice(first, min(first + layout.points, len(job.positions)))
-                    collector.add(
-                        job,
-                        points,
-                        (driver.finish(points, t, folder, report) for t in layout.ranges(request.trials)),
-                    )
-        result = collector.dataset()
+            saved = stack.enter_context(folder.open(request.overwrite))
+            planned = planned if saved == glanced else plan(request, saved)
+            if saved and folder.admit(saved, planned.manifest, planned.follows_horizon):
+                audit.check(folder, [one.job for one in planned.jobs])
+            folder.begin(planned.manifest)
+        result = _execute(request, planned, folder, options.get("progress", False))
         if folder:
             folder.finish(result)
     cautions.after(request, planned.points, result)
     return result
 
 
-def _audit(folder: Folder, saved: Saved, request: Request, planned: Plan, policy: Policy) -> None:
-    """Refuse the folder unless the first saved part of each job comes out the same again."""
-    for index, (job, layout) in enumerate(zip(planned.jobs, saved.layouts, strict=True)):
-        points = slice(0, min(layout[0], len(job.positions)))
-        for low in layout[1]:
-            _, part = next(folder.copies(index, points, slice(low, None)))
-            if part.step:
-                break
-
-        def rerun(
-            trials: int, stops: np.ndarray, job: Any = job, points: Any = points, low: int = low
-        ) -> Any:
-            short = dataclasses.replace(request, steps=int(stops[-1]), trials=trials, checkpoints=stops)
-            return Driver(0, job, short, policy).rerun(points, slice(low, low + trials))
-
-        if part.step and not audit.reproduces(part, rerun):
-            folder.refuse(
-                "its code or data changed, for its first trials no longer come out as they were saved"
-            )
+def _execute(request: Request, planned: Plan, folder: Folder | None, progress: Progress) -> "xr.Dataset":
+    collector = Collector(request, planned)
+    with reporting(progress, request.points * request.trials * request.steps) as report:
+        loops = [Loop(one.job, number, folder, report) for number, one in enumerate(planned.jobs)]
+        for one, loop in zip(planned.jobs, loops, strict=True):
+            for points in one.job.point_ranges():
+                collector.add(one, points, (loop.finish(points, trials) for trials in one.job.trial_ranges()))
+    return collector.dataset()

@@ -12,11 +12,12 @@ from jaxiv.core.errors import InputError, warn
 from jaxiv.core.tracing import compiled, one_call, trace
 from jaxiv.core.types import ArrayLike, Estimate, Moments, Row, Setting, Tree
 from jaxiv.engine import noise
-from jaxiv.engine.devices import precision
-from jaxiv.engine.scan import draw_rows, over_rows, strongly_typed
+from jaxiv.engine.precision import precision
+from jaxiv.engine.rows import draw_rows, over_rows, strongly_typed
 from jaxiv.problems import Problem
 from jaxiv.problems.base import source_of
 from jaxiv.simulation import probe
+from jaxiv.simulation.kernels import checked_step
 
 
 def with_defaults(problem: Problem, algorithm: Algorithm, steps: int) -> Algorithm:
@@ -105,6 +106,5 @@ def _checked(given: Row, algorithm: Algorithm) -> Row:
 
 def _replay(algorithm: Algorithm, rows: Row) -> Estimate:
     state: Tree = strongly_typed(algorithm.init(rows.x.shape[1], rows.z.shape[1]))
-    first = probe.only(algorithm.reads, jax.tree.map(lambda a: a[0], rows))
-    probe.checked_step(algorithm, state, first, jnp.ones(()))
+    checked_step(algorithm, state, jax.tree.map(lambda a: a[0], rows), jnp.ones(()))
     return Estimate(*algorithm.estimate(over_rows(algorithm, state, rows, jnp.zeros(()))))

@@ -21,7 +21,7 @@ from jaxiv.algorithms import CSO, OTSG, SGD, TOSG, Averaged
 from jaxiv.core.types import Moments
 from jaxiv.engine.noise import MAX_STEPS
 from jaxiv.schedules import Constant, FreeForm, PowerLaw
-from jaxiv.simulation.plan import Point
+from jaxiv.simulation.points import Point
 
 ILL_CONDITIONED = 20  # below it, a run that has not converged is merely short
 COVERED = 0.4  # standard errors of bias, at which a 95% interval covers 93%

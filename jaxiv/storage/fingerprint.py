@@ -4,15 +4,14 @@ import functools
 import importlib.metadata
 import os
 import platform
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxiv.core.graph import digest, plain_array
-from jaxiv.engine.scan import Case
+from jaxiv.core.graph import Graph, digest, plain_array
 
 PARTS = {"problem": "the problem", "algorithms": "an algorithm", "metrics": "what is measured"}
 LIBRARIES = ("jax", "jaxlib", "numpy", "scipy", "optax", "equinox", "flax")
@@ -26,13 +25,10 @@ class Fingerprint(NamedTuple):
     surroundings: str | None  # None if the code calls back into Python, where a trace cannot follow
 
     @classmethod
-    def of(cls, cases: Sequence[Case], given: dict[str, Any], derived: Iterable[np.ndarray]) -> "Fingerprint":
-        """`given` holds, for each part, any pytree of numbers."""
-        graphs = {
-            "problem": [case.draw.graph for case in cases],
-            "algorithms": [traced.graph for case in cases for traced in (case.start, case.step)],
-            "metrics": [case.observe.graph for case in cases],
-        }
+    def of(
+        cls, graphs: dict[str, list[Graph]], given: dict[str, Any], derived: Iterable[np.ndarray]
+    ) -> "Fingerprint":
+        """`given` holds, for any of the parts, a pytree of numbers."""
         digests = {
             part: digest(
                 [*(g.digest for g in graphs[part]), *map(_rounded, jax.tree.leaves(given.get(part)))]

@@ -13,13 +13,20 @@ from jaxiv import theory
 from jaxiv.algorithms import TOSG, Algorithm
 from jaxiv.core import checks
 from jaxiv.core.errors import InputError
-from jaxiv.core.tracing import Traced, compiled, trace
-from jaxiv.engine import devices, reverse, scan
-from jaxiv.engine.policy import Policy, Tiling
+from jaxiv.core.graph import Graph
+from jaxiv.core.tracing import compiled, trace
+from jaxiv.engine import reverse, scan, stages
+from jaxiv.engine.kernel import Kernel
+from jaxiv.engine.loops import loops_for
+from jaxiv.engine.policy import Policy, TileShape
+from jaxiv.engine.precision import at_precision
+from jaxiv.engine.streams import of_one_point
+from jaxiv.engine.threads import in_threads
 from jaxiv.problems import Problem
 from jaxiv.simulation import probe
+from jaxiv.simulation.kernels import Setup, kernel_of
 from jaxiv.simulation.metrics import Metric, observer
-from jaxiv.simulation.plan import checkpoints_for
+from jaxiv.simulation.request import checkpoints_for
 from jaxiv.tuning.space import Space
 
 OBJECTIVES = ("final", "average", "test_mse")
@@ -30,10 +37,16 @@ FORWARD_UP_TO = 12  # parameters; measured in docs/tuning.md
 class Goal(NamedTuple):
     """All that is static in a loss."""
 
+    kernel: Kernel
+    decode: Graph  # (the algorithm's numbers, code) -> its numbers
+    first: int  # where those are among the kernel's
     metric: str
     stops: tuple[int, ...]  # the loss is the mean over these
-    forward: Tiling
-    backward: Tiling
+    shape: TileShape
+
+    def numbers_at(self, numbers: list[jax.Array], code: jax.Array) -> list[jax.Array]:
+        last = self.first + len(self.decode.outputs)
+        return [*numbers[: self.first], *self.decode(*numbers[self.first : last], code), *numbers[last:]]
 
 
 class Loss:
@@ -60,10 +73,13 @@ class Loss:
             raise InputError(
                 'the objective "test_mse" needs a linear model; "final" is the function error here'
             )
-        case = probe.case_of(problem, algorithm, observe)
-        self._algorithm = algorithm
-        self._decode = trace(_decode, algorithm, space.encode(algorithm), space=space).flat()
-        self._case = jax.device_put(jax.tree.map(lambda a: devices.at_precision(a, self._dtype), case))
+        setup = Setup.of(problem, [algorithm], [observe])
+        (self._kernel, numbers), self._places = kernel_of(setup), setup.places(0)
+        self._numbers = jax.device_put([at_precision(number, self._dtype) for number in numbers])
+        self._algorithm, self._decode = (
+            algorithm,
+            trace(_decode, algorithm, space.encode(algorithm), space=space),
+        )
         self._problem, self._space, self._steps = problem, space, steps
         self._metric = OWN if metrics else "test_mse" if objective == "test_mse" else "sq_error"
         self._stops = tuple(checkpoints_for(steps, None if objective == "average" else 1).tolist())
@@ -73,10 +89,9 @@ class Loss:
 
     def each(self, algorithm: Algorithm, first: int, trials: int) -> np.ndarray:
         """The loss of `trials` trials numbered from `first`; infinite where one diverged."""
-        case = self._case.with_algorithm(
-            [devices.at_precision(leaf, self._dtype) for leaf in jax.tree.leaves(algorithm)]
-        )
-        parts = self._over_tiles(_plain, (case,), first, trials, tangents=0)
+        numbers = list(self._numbers)
+        numbers[self._places] = [at_precision(leaf, self._dtype) for leaf in jax.tree.leaves(algorithm)]
+        parts = self._over_tiles(_plain, (numbers,), first, trials, tangents=0)
         return np.concatenate(parts)[:trials].astype(np.float64)
 
     def slope(self, code: np.ndarray, first: int, trials: int, mode: str) -> tuple[float, np.ndarray, float]:
@@ -85,7 +100,7 @@ class Loss:
         The trials are rounded up to whole tiles.
         """
         forward = mode == "forward" or (mode == "auto" and len(code) <= FORWARD_UP_TO)
-        arguments = (self._case, self._decode, code.astype(self._dtype))
+        arguments = (self._numbers, code.astype(self._dtype))
         parts = self._over_tiles(
             _forward if forward else _backward, arguments, first, trials, len(code) * forward
         )
@@ -114,18 +129,15 @@ class Loss:
         # Tangents enlarge the state, but never call for the narrow tiles of a large problem.
         alone = policy.tiling(shapes.state_bytes, shapes.row_bytes, trials)
         wider = policy.tiling(shapes.state_bytes * (1 + tangents), shapes.row_bytes, trials)
-        tiling = wider if wider.lanes > 1 else alone
-        backward = dataclasses.replace(tiling, block=reverse.BLOCK)
-        goal = Goal(self._metric, self._stops, tiling, backward)
-        jitted = _jitted(function, tiling.compiler_options())
+        shape = wider if wider.lanes > 1 else alone
+        goal = Goal(self._kernel, self._decode.graph, self._places.start, self._metric, self._stops, shape)
+        jitted = _jitted(function, shape.compiler_options())
 
         def run(start: int) -> Any:
-            numbers = np.arange(start, start + tiling.lanes).astype(np.uint32)
-            return jax.device_get(jitted(goal, self._seed, numbers, *arguments))
+            chosen = np.arange(start, start + shape.lanes).astype(np.uint32)
+            return jax.device_get(jitted(goal, self._seed, chosen, *arguments))
 
-        return devices.in_threads(
-            run, range(first, first + trials, tiling.lanes), policy.workers(), self._dtype
-        )
+        return in_threads(run, range(first, first + trials, shape.lanes), policy.workers(), self._dtype)
 
 
 @functools.cache
@@ -137,20 +149,19 @@ def _losses(goal: Goal, seen: dict[str, jax.Array]) -> jax.Array:
     return jnp.where(seen["diverged"].any(0), jnp.inf, seen[goal.metric].mean(0))
 
 
-def _plain(goal: Goal, seed: jax.Array, trials: jax.Array, case: scan.Case) -> jax.Array:
-    streams, stops = scan.Streams(seed, trials, goal.forward), jnp.array(goal.stops, jnp.int32)
-    blank = jax.tree.map(lambda a: a[None], streams.start(case))
-    _, seen = scan.advance(
-        streams, case, jax.tree.map(lambda _: None, case), blank, jnp.int32(0), stops, stops[-1]
-    )
-    return _losses(goal, {name: values[:, 0] for name, values in seen.items()})
+def _plain(goal: Goal, seed: jax.Array, trials: jax.Array, numbers: list[jax.Array]) -> jax.Array:
+    loops, stops = loops_for(goal.shape), jnp.array(goal.stops, jnp.int32)
+    streams = of_one_point(stages.alone(goal.kernel), loops, numbers, seed, trials)
+    records = scan.advance(streams, streams.start(), jnp.int32(0), stops, stops[-1]).records
+    names = (name for _, name in goal.kernel.observed)
+    return _losses(goal, {name: loops.with_lanes(a[:, 0]) for name, a in zip(names, records, strict=True)})
 
 
 def _forward(
-    goal: Goal, seed: jax.Array, trials: jax.Array, case: scan.Case, decode: Traced, code: jax.Array
-) -> tuple[Any, Any]:
+    goal: Goal, seed: jax.Array, trials: jax.Array, numbers: list[jax.Array], code: jax.Array
+) -> Any:
     def losses(code: jax.Array) -> tuple[jax.Array, jax.Array]:
-        values = _plain(goal, seed, trials, case.with_algorithm(decode(case.numbers.algorithm, code)))
+        values = _plain(goal, seed, trials, goal.numbers_at(numbers, code))
         return values, values
 
     slopes, values = jax.jacfwd(losses, has_aux=True)(code)
@@ -159,11 +170,14 @@ def _forward(
 
 
 def _backward(
-    goal: Goal, seed: jax.Array, trials: jax.Array, case: scan.Case, decode: Traced, code: jax.Array
-) -> tuple[Any, Any]:
+    goal: Goal, seed: jax.Array, trials: jax.Array, numbers: list[jax.Array], code: jax.Array
+) -> Any:
     def total(code: jax.Array) -> tuple[jax.Array, jax.Array]:
-        moved = case.with_algorithm(decode(case.numbers.algorithm, code))
-        values = _losses(goal, reverse.observations(moved, seed, trials, goal.stops, goal.backward))
+        shape = dataclasses.replace(goal.shape, block=reverse.BLOCK)
+        seen = reverse.observations(
+            goal.kernel, goal.stops, shape, goal.numbers_at(numbers, code), seed, trials
+        )
+        values = _losses(goal, seen)
         return jnp.where(jnp.isfinite(values), values, 0).sum(), values
 
     gradient, values = jax.grad(total, has_aux=True)(code)

@@ -15,13 +15,13 @@ from jaxiv.core.errors import InputError, JaxivError, warn
 from jaxiv.core.tracing import one_call
 from jaxiv.core.types import Setting
 from jaxiv.engine import noise
-from jaxiv.engine.devices import precision
+from jaxiv.engine.precision import precision
 from jaxiv.execution.progress import Progress, reporting
 from jaxiv.problems import Problem
 from jaxiv.simulation import probe, transient
 from jaxiv.simulation.grid import short_names
 from jaxiv.simulation.metrics import Metric
-from jaxiv.simulation.plan import Point
+from jaxiv.simulation.points import Point
 from jaxiv.tuning.losses import Loss
 from jaxiv.tuning.space import Space
 

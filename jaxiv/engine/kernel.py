@@ -1,0 +1,42 @@
+"""`Kernel`: a problem and its algorithms as graphs, which is all that the engine knows of them."""
+
+from typing import NamedTuple
+
+from jaxiv.core.graph import Graph
+
+LAST_ONLY = ("theta",)  # of these observations only the latest is kept
+
+
+class Kernel(NamedTuple):
+    """The functions of one trial at one grid point. Each takes that point's `numbers` first.
+
+    Numbers and states are flat lists of arrays. The problem's own state, if it has one, comes first.
+    """
+
+    start: Graph  # numbers, seed, trial -> state
+    step: Graph  # numbers, state, randomness, t -> state, the rows that the algorithms read
+    observe: Graph  # numbers, state, t, seed, trial -> observations
+    observed: tuple[tuple[int, str], ...]  # each observation's algorithm and name
+    normals: int  # the randomness of a step is this many normals; or if 0, a key
+    of_problem: int = 0  # how many leaves of the state are the problem's
+
+    @property
+    def leaves(self) -> int:
+        return len(self.start.outputs)
+
+    @property
+    def numbers(self) -> int:
+        return len(self.start.inputs) - 2
+
+    def leaf_bytes(self, leaf: int) -> int:
+        return self.start.bytes_of(self.start.outputs[leaf])
+
+    def numbers_read(self) -> set[int]:
+        """The positions of the numbers that can reach an observation."""
+        read, n = self.observe.reads(self.observe.outputs), self.numbers
+        live: set[int] = set()
+        while more := {i - n for i in read if n <= i < n + self.leaves} - live:
+            live |= more
+            read |= self.step.reads(self.step.outputs[leaf] for leaf in more)
+        read |= {i for i in self.start.reads(self.start.outputs[leaf] for leaf in live) if i < n}
+        return {i for i in read if i < n}

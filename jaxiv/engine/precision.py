@@ -1,0 +1,21 @@
+"""The precision of a run, which holds for one call and one thread."""
+
+import contextlib
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+
+@contextlib.contextmanager
+def precision(dtype: np.dtype) -> Iterator[None]:
+    """JAX's default float is `dtype` in this thread, and products keep all its digits."""
+    with jax.enable_x64(dtype == np.float64), jax.default_matmul_precision("highest"):
+        yield
+
+
+def at_precision(leaf: Any, dtype: np.dtype) -> np.ndarray:
+    """A leaf as a strongly typed host array, so that `1` and `1.0` compile to the same program."""
+    array = np.asarray(leaf)
+    return array.astype(dtype, copy=False) if array.dtype.kind == "f" or isinstance(leaf, int) else array

@@ -1,0 +1,52 @@
+"""Work on other threads, so that the calling one only waits and answers Ctrl-C at once."""
+
+import contextlib
+import functools
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import numpy as np
+
+from jaxiv.engine.precision import precision
+
+T = TypeVar("T")
+COMPILERS = 4
+
+
+def in_threads(function: Callable[[Any], T], items: Sequence[Any], threads: int, dtype: np.dtype) -> list[T]:
+    """`function` of each item. XLA keeps a scan on one core; calls from several threads fill them all."""
+    results: list[Any] = [None] * len(items)
+    queue, stop = iter(range(len(items))), threading.Event()
+
+    def work() -> None:
+        with precision(dtype):
+            for i in queue:
+                if not stop.is_set():
+                    results[i] = function(items[i])
+
+    try:
+        for future in [_pool("run", threads).submit(work) for _ in range(min(threads, len(items)))]:
+            wait(future)
+    finally:
+        stop.set()
+    return results
+
+
+def in_background(function: Callable[..., T], *arguments: Any) -> Future[T]:
+    return _pool("compile", COMPILERS).submit(function, *arguments)
+
+
+def wait(future: Future[T]) -> T:
+    while True:  # a signal that lands on another thread is only noticed when this one wakes
+        with contextlib.suppress(TimeoutError):
+            future.exception(0.1)
+            break
+    return future.result()
+
+
+@functools.cache
+def _pool(purpose: str, threads: int) -> ThreadPoolExecutor:
+    """Workers that outlive a call."""
+    return ThreadPoolExecutor(threads, f"jaxiv {purpose}")

@@ -1,0 +1,134 @@
+"""Gathers points into jobs. Algorithms run together, on shared draws, wherever their shapes allow."""
+
+from collections.abc import Hashable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxiv import theory
+from jaxiv.core.tracing import signature
+from jaxiv.engine.policy import runs_alone
+from jaxiv.engine.precision import at_precision
+from jaxiv.execution.job import Job
+from jaxiv.simulation import probe
+from jaxiv.simulation.kernels import Setup, kernel_of
+from jaxiv.simulation.metrics import observer
+from jaxiv.simulation.points import Point
+from jaxiv.simulation.request import Request
+
+Record = dict[str, Any]
+
+
+class Group(NamedTuple):
+    """The grid points at which one algorithm has the same shapes."""
+
+    algorithm: int
+    points: tuple[int, ...]
+    shapes: probe.Shapes
+
+
+class Planned(NamedTuple):
+    job: Job
+    setup: Setup  # of its first grid point, which is `job.points.min()`
+    shapes: list[probe.Shapes]  # of each algorithm
+    references: dict[tuple[int, int], dict[str, Any]]  # theory, for each algorithm and grid point
+
+
+def groups_of(request: Request, points: list[list[Point]]) -> list[Group]:
+    found = []
+    for algorithm, own in enumerate(points):
+        alike: dict[Hashable, list[int]] = {}
+        for i, point in enumerate(own):
+            alike.setdefault(signature((point.problem, point.algorithm)), []).append(i)
+        for members in alike.values():
+            first = own[members[0]]
+            probe.check_problem(first.problem, first.algorithm)
+            found.append(
+                Group(
+                    algorithm, tuple(members), probe.shapes(first.problem, first.algorithm, request.metrics)
+                )
+            )
+    return found
+
+
+def jobs_of(
+    request: Request, points: list[list[Point]], groups: list[Group], saved: Sequence[Record] | None
+) -> list[Planned]:
+    """The jobs that a folder has `saved`, if they fit these groups; else the best for them."""
+    if saved is not None and (joined := _as_saved(groups, saved)):
+        return [_planned(request, points, members, record) for members, record in joined]
+    together: dict[Hashable, list[Group]] = {}
+    for group in groups:
+        together.setdefault((group.points, runs_alone(group.shapes.state_bytes)), []).append(group)
+    return [_planned(request, points, members, None) for members in together.values()]
+
+
+def _as_saved(groups: list[Group], saved: Sequence[Record]) -> list[tuple[list[Group], Record]] | None:
+    if len(saved) == len(groups):  # format 1 had a job for each group, and did not list what it held
+        defaults = ({"algorithms": [group.algorithm], "points": group.points} for group in groups)
+        saved = [default | record for default, record in zip(defaults, saved, strict=True)]
+    left = {(group.algorithm, group.points): group for group in groups}
+    try:
+        joined = [([left.pop((a, tuple(sorted(r["points"])))) for a in r["algorithms"]], r) for r in saved]
+    except KeyError:
+        return None
+    return None if left else joined
+
+
+def _planned(
+    request: Request, points: list[list[Point]], groups: list[Group], saved: Record | None
+) -> Planned:
+    order = saved["points"] if saved else groups[0].points
+    of_problem: dict[int, tuple[Setup, list[Any], list[Any], list[dict[str, Any]]]] = {}
+    rows, references, setups = [], {}, {}
+    for i in order:
+        own = [points[group.algorithm][i] for group in groups]
+        algorithms = tuple(point.algorithm for point in own)
+        if id(own[0].problem) not in of_problem:
+            observers, known = zip(
+                *(_observed(request, *pair) for pair in zip(own, groups, strict=True)), strict=True
+            )
+            setup = Setup.of(own[0].problem, algorithms, observers)
+            of_problem[id(own[0].problem)] = (
+                setup,
+                jax.tree.leaves(setup.source),
+                jax.tree.leaves(observers),
+                list(known),
+            )
+        setup, before, after, theories = of_problem[id(own[0].problem)]
+        setups[i] = setup._replace(algorithms=algorithms)
+        rows.append(before + jax.tree.leaves(algorithms) + after)
+        references |= {(group.algorithm, i): known for group, known in zip(groups, theories, strict=True)}
+    numbers, varies = [], []
+    for column in zip(*rows, strict=True):
+        varies.append(any(leaf is not column[0] and not np.array_equal(leaf, column[0]) for leaf in column))
+        each = [at_precision(leaf, request.dtype) for leaf in (column if varies[-1] else column[:1])]
+        numbers.append(np.stack(each) if varies[-1] else each[0])
+    first, shapes = setups[min(order)], [group.shapes for group in groups]
+    job = Job.of(
+        kernel_of(first)[0],
+        numbers,
+        varies,
+        order,
+        max(one.state_bytes for one in shapes),
+        max(one.row_bytes for one in shapes),
+        saved,
+        algorithms=tuple(group.algorithm for group in groups),
+        **{
+            name: getattr(request, name)
+            for name in ("policy", "trials", "seed", "checkpoints", "keep_trials", "dtype")
+        },
+    )
+    return Planned(job, first, shapes, references)
+
+
+def _observed(request: Request, point: Point, group: Group) -> tuple[Any, dict[str, Any]]:
+    seed = np.uint32(request.seed)
+    observe, floor = observer(point.problem, point.algorithm, group.shapes.has_gamma, seed, request.metrics)
+    if floor is None:
+        return observe, {}
+    return observe, {
+        "test_mse_floor": floor,
+        "efficiency_bound": theory.efficiency_bound(point.setting.moments, 1),
+    }

@@ -1,0 +1,112 @@
+"""Traces a problem, its algorithms and their observers into the engine's `Kernel`."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxiv.algorithms import Algorithm
+from jaxiv.core.errors import InputError
+from jaxiv.core.graph import Graph
+from jaxiv.core.tracing import Traced, record, shape_of, trace
+from jaxiv.core.types import Row, Source, Tree
+from jaxiv.engine import noise
+from jaxiv.engine.kernel import Kernel
+from jaxiv.engine.rows import strongly_typed
+from jaxiv.problems import Problem
+from jaxiv.problems.base import source_of
+from jaxiv.simulation.metrics import Observer
+
+T, WORD = np.zeros(()), np.uint32(0)  # stand in for a step, and for a seed or a trial
+
+
+class Setup(NamedTuple):
+    """One grid point. Its leaves are the kernel's numbers."""
+
+    source: Source
+    algorithms: tuple[Algorithm, ...]
+    observers: tuple[Observer, ...]
+
+    @classmethod
+    def of(cls, problem: Problem, algorithms: Sequence[Algorithm], observers: Sequence[Observer]) -> "Setup":
+        return cls(source_of(problem, reads_of(algorithms)), tuple(algorithms), tuple(observers))
+
+    def places(self, algorithm: int) -> slice:
+        """Where one algorithm's numbers are among all."""
+        first = len(jax.tree.leaves((self.source, self.algorithms[:algorithm])))
+        return slice(first, first + len(jax.tree.leaves(self.algorithms[algorithm])))
+
+
+def reads_of(algorithms: Sequence[Algorithm]) -> tuple[str, ...]:
+    return tuple(name for name in Row._fields if any(name in algorithm.reads for algorithm in algorithms))
+
+
+def kernel_of(setup: Setup) -> tuple[Kernel, list[Any]]:
+    """The kernel, and its numbers: the setup's leaves, then any tracers that its functions close over."""
+    row = drawing(setup.source).shapes
+    start = trace(_start, setup, WORD, WORD, d_x=row.x.size, d_z=row.z.size)
+    step = trace(_step, setup, start.shapes, _randomness(setup.source), T)
+    observe = trace(_observe, setup, start.shapes, T, WORD, WORD)
+    observed = tuple((i, name) for i, seen in enumerate(observe.shapes) for name in sorted(seen))
+    numbers, traces = jax.tree.leaves(setup), [start, step, observe]
+    captured = jax.tree.leaves(traces)
+    graphs = [_taking(traces, i, len(numbers)) if captured else one.graph for i, one in enumerate(traces)]
+    return Kernel(graphs[0], graphs[1], graphs[2], observed, setup.source.normals), numbers + captured
+
+
+def drawing(source: Source) -> Traced:
+    """One row, from its randomness."""
+    return trace(_draw, source, _randomness(source))
+
+
+def checked_step(algorithm: Algorithm, state: Tree, row: Row, t: jax.Array) -> Tree:
+    """`step` on the fields that it says it reads, refused if it changes the form of the state."""
+    new = strongly_typed(algorithm.step(state, _only(algorithm.reads, row), t))
+    before, after = (jax.tree.map(lambda a: (a.shape, a.dtype.name), tree) for tree in (state, new))
+    if before != after:
+        raise InputError(
+            f"{type(algorithm).__name__}.step must return a state like the one it gets: "
+            f"it got {before} and returned {after}"
+        )
+    return new
+
+
+def _draw(source: Source, randomness: jax.Array) -> Row:
+    return source.draw(randomness)
+
+
+def _start(setup: Setup, seed: jax.Array, trial: jax.Array, d_x: int, d_z: int) -> list[Tree]:
+    return [strongly_typed(algorithm.init(d_x, d_z)) for algorithm in setup.algorithms]
+
+
+def _step(setup: Setup, states: list[Tree], randomness: jax.Array, t: jax.Array) -> tuple[list[Tree], Row]:
+    row = setup.source.draw(randomness)
+    new = [checked_step(a, state, row, t) for a, state in zip(setup.algorithms, states, strict=True)]
+    return new, _only(reads_of(setup.algorithms), row)
+
+
+def _observe(setup: Setup, states: list[Tree], *stream: jax.Array) -> list[dict[str, jax.Array]]:
+    each = zip(setup.observers, setup.algorithms, states, strict=True)
+    return [observer(algorithm, setup.source, state, *stream) for observer, algorithm, state in each]
+
+
+def _only(fields: Sequence[str], row: Row) -> Row:
+    return Row(*(value if name in fields else None for name, value in row._asdict().items()))
+
+
+def _randomness(source: Source) -> Any:
+    return np.zeros(source.normals) if source.normals else noise.key_shape()
+
+
+def _taking(traces: list[Traced], which: int, numbers: int) -> Graph:
+    """One of these graphs, taking what all of them closed over right after the numbers."""
+    graph = traces[which].graph
+    given = [
+        shape_of(graph.types[i]) for i in graph.inputs[: len(graph.inputs) - len(traces[which].captured)]
+    ]
+
+    def call(first: list[Any], bound: list[Traced], rest: list[Any]) -> Any:
+        return bound[which](first, rest)
+
+    return record(call, given[:numbers], jax.tree.map(shape_of, traces), given[numbers:]).graph

@@ -1,0 +1,132 @@
+"""`Request`: the arguments of `simulate` or `sweep`, checked."""
+
+import dataclasses
+import os
+from collections.abc import Mapping, Sequence
+from typing import Any, TypedDict
+
+import numpy as np
+
+from jaxiv.algorithms import Algorithm
+from jaxiv.core import checks, limits
+from jaxiv.core.errors import InputError, unknown
+from jaxiv.engine import noise
+from jaxiv.engine.policy import Policy
+from jaxiv.execution.progress import Progress
+from jaxiv.problems import Problem
+from jaxiv.simulation.grid import Grid
+from jaxiv.simulation.metrics import Metric
+from jaxiv.simulation.names import named_metrics
+
+Algorithms = Algorithm | Sequence[Algorithm] | Mapping[str, Algorithm]
+TRIALS = 1024
+PER_DECADE = 10
+
+
+class Options(TypedDict, total=False):
+    """The less common arguments of `simulate` and `sweep`."""
+
+    checkpoints: int | Sequence[int] | np.ndarray | None
+    metrics: Mapping[str, Metric] | None
+    keep_trials: bool
+    dtype: Any
+    progress: Progress
+    out: str | os.PathLike[str] | None
+    overwrite: bool
+    policy: Policy | None
+
+
+@dataclasses.dataclass(frozen=True)
+class Request:
+    problem: Problem
+    algorithms: dict[str, Algorithm]
+    labelled: bool  # whether the result has an `algorithm` dimension
+    grid: Grid
+    steps: int
+    trials: int
+    seed: int
+    checkpoints: np.ndarray
+    metrics: tuple[tuple[str, Metric], ...]
+    keep_trials: bool
+    dtype: np.dtype
+    policy: Policy
+    out: str | os.PathLike[str] | None
+    overwrite: bool
+
+    @property
+    def points(self) -> int:
+        return len(self.algorithms) * self.grid.size
+
+
+def checked_request(
+    problem: Problem, algorithm: Algorithms, grid: Grid, steps: int, trials: int, seed: int, options: Options
+) -> Request:
+    for name in options.keys() - Options.__annotations__.keys():
+        raise unknown("argument", name, ["steps", "trials", "seed", *Options.__annotations__])
+    steps = checks.count("steps", steps, high=noise.MAX_STEPS)
+    policy = options.get("policy") or Policy()
+    if not isinstance(policy, Policy):
+        raise InputError(f"policy must be a jaxiv.Policy, got {policy!r}")
+    return Request(
+        problem,
+        label(algorithm),
+        not isinstance(algorithm, Algorithm),
+        grid,
+        steps,
+        checks.count("trials", trials, high=noise.MAX_TRIALS),
+        checks.count("seed", seed, 0, noise.MAX_SEED),
+        checkpoints_for(steps, options.get("checkpoints")),
+        named_metrics(options.get("metrics")),
+        checks.flag("keep_trials", options.get("keep_trials", True)),
+        checks.precision(options.get("dtype", "float32")),
+        policy,
+        options.get("out"),
+        checks.flag("overwrite", options.get("overwrite", False)),
+    )
+
+
+def checkpoints_for(steps: int, checkpoints: Any) -> np.ndarray:
+    """The steps to measure at. The default ones do not move when a run is extended."""
+    if checkpoints is None:
+        stops = np.round(10 ** (np.arange(PER_DECADE * 10) / PER_DECADE))
+    elif not np.iterable(checkpoints):
+        most = limits.CHECKPOINTS if steps > limits.CHECKPOINTS else None  # a step is measured only once
+        many = checks.count("checkpoints", checkpoints, high=most)
+        every = many > 25 * steps  # so many on a log scale leave no step out
+        stops = np.arange(1.0, steps) if every else np.round(np.geomspace(steps, 1, many))
+    else:
+        checks.count("the number of checkpoints", checks.length(checkpoints), 0, limits.CHECKPOINTS)
+        stops = np.array([checks.count("each checkpoint", stop, high=steps) for stop in checkpoints])
+    ordered = np.sort(np.append(stops[stops < steps], steps)).astype(np.int64)
+    return ordered[np.diff(ordered, prepend=0) > 0]  # np.unique is slow on millions
+
+
+def label(algorithms: Any) -> dict[str, Algorithm]:
+    """Names for one algorithm, a list of them, or a mapping that has its own."""
+    if isinstance(algorithms, Mapping):
+        named = {str(name): algorithm for name, algorithm in algorithms.items()}
+        if len(named) < len(algorithms):
+            raise InputError(f"two algorithms have the same name as text: {', '.join(map(repr, algorithms))}")
+    else:
+        several = algorithms if isinstance(algorithms, list | tuple) else [algorithms]
+        named = dict(zip(distinct([default_name(a) for a in several]), several, strict=True))
+    if not named:
+        raise InputError("there is no algorithm to run")
+    return named
+
+
+def default_name(algorithm: Any) -> str:
+    inner = getattr(algorithm, "algorithm", None)
+    name = {"TwoSLS": "2SLS"}.get(type(algorithm).__name__, type(algorithm).__name__)
+    if isinstance(inner, Algorithm):
+        return f"{name} {default_name(inner)}"
+    return f"{name} (printed)" if getattr(algorithm, "gain", None) == "printed" else name
+
+
+def distinct(names: Sequence[str]) -> list[str]:
+    """Repeated names get a number."""
+    out: list[str] = []
+    for name in names:
+        candidates = (name if i == 1 else f"{name} {i}" for i in range(1, len(names) + 2))
+        out.append(next(c for c in candidates if c not in out))
+    return out
