@@ -14,6 +14,7 @@ from typing import IO, Any
 import pandas as pd
 import pyarrow as pa
 import pyarrow.dataset
+import pyarrow.parquet
 
 from jaxiv.core.errors import InputError
 
@@ -54,7 +55,7 @@ def kind_of(path: Path) -> str | None:
 def read_typed(path: Path, kind: str, names: list[str] | None) -> Iterator[pd.DataFrame]:
     """Chunks of the named columns; for None, one frame that has all their names."""
     try:
-        yield from _stata(path, names) if kind == "Stata" else _arrow(path, kind, names)
+        yield from {"Parquet": _parquet, "Feather": _feather, "Stata": _stata}[kind](path, names)
     except Exception as error:  # the readers raise all sorts on a damaged file
         raise InputError(f"{path} is truncated, damaged or not {kind} data: {error}") from error
 
@@ -88,24 +89,27 @@ def _foreign(path: Path, kind: str) -> InputError:
     return InputError(f"{path} is an {kind} file, which must be converted: {CONVERT[kind]}")
 
 
-def _arrow(path: Path, kind: str, names: list[str] | None) -> Iterator[pd.DataFrame]:
+def _parquet(path: Path, names: list[str] | None) -> Iterator[pd.DataFrame]:
     """A file, or a folder of them whose subfolders, such as year=1985, are further columns."""
-    dataset = pyarrow.dataset.dataset(
-        path.resolve(), format=kind.lower(), partitioning="hive" if path.is_dir() else None
-    )
+    dataset = pyarrow.dataset.dataset(path, partitioning="hive" if path.is_dir() else None)
     if names is None:
         yield pd.DataFrame(columns=dataset.schema.names)
         return
-    # Arrow's defaults read far ahead, which takes memory in proportion to the file.
-    lean = pyarrow.dataset.ParquetFragmentScanOptions(
-        pre_buffer=False, use_buffered_stream=True, buffer_size=2**20
-    )
-    options = {"fragment_scan_options": lean} if kind == "Parquet" else {}
-    for part in dataset.get_fragments():
-        for batch in part.to_batches(
-            dataset.schema, names, batch_size=CHUNK_ROWS, batch_readahead=0, use_threads=False, **options
-        ):
-            yield batch.to_pandas(ignore_metadata=True)
+    for part in dataset.get_fragments():  # the dataset's own scanner reads ahead, and takes more memory
+        keys = pyarrow.dataset.get_partition_keys(part.partition_expression)
+        with pyarrow.parquet.ParquetFile(part.path, pre_buffer=False, buffer_size=2**20) as file:
+            for batch in file.iter_batches(CHUNK_ROWS, columns=[name for name in names if name not in keys]):
+                yield batch.to_pandas(ignore_metadata=True).assign(**keys)[names]
+
+
+def _feather(path: Path, names: list[str] | None) -> Iterator[pd.DataFrame]:
+    with pa.OSFile(str(path)) as source, pa.ipc.open_file(source) as file:
+        if names is None:
+            yield pd.DataFrame(columns=file.schema.names)
+            return
+        for i in range(file.num_record_batches):
+            for batch in pa.table(file.get_batch(i).select(names)).to_batches(CHUNK_ROWS):
+                yield batch.to_pandas(ignore_metadata=True)
 
 
 def _stata(path: Path, names: list[str] | None) -> Iterator[pd.DataFrame]:
