@@ -77,6 +77,7 @@ VARIANTS = {
     "write.table with tabs": from_r("\t", csv.QUOTE_MINIMAL),
     "write.table with commas": from_r(","),
     "write.table with decimal commas": from_r(";").replace(".", ","),
+    "write.table with a line break": FRAME.assign(note=["a\nb", *"c" * 59]).to_csv(index_label=False),
     "single spaces": CLEAN.replace(",", " "),
     "single spaces and empty cells": FRAME.assign(note=["a b", None] * 30).to_csv(sep=" "),
     "lined up": FRAME.to_string(index=False),
@@ -169,6 +170,10 @@ def test_thousands_separators_need_evidence_or_an_option(tmp_path):
         (
             HEADER + "\n" + "".join(f"{i + 9},5,1,{i % 2},3,a\n" for i in range(9)),
             "6 fields under a header of 5",
+        ),
+        (
+            f"{HEADER},firm\n".replace(",", " ") + "".join(f"{i}.5 9 1 3 a firm {i}\n" for i in range(9)),
+            "7 fields",
         ),
         (zipped("<Types/>", "[Content_Types].xml"), "Excel file.*save the sheet as CSV"),
         (b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1", "Excel file"),

@@ -188,11 +188,12 @@ def _split(lines: list[str], delimiter: str) -> list[list[str]]:
 
 def _has_row_names(body: list[str], width: int, delimiter: str) -> bool:
     """Whether each row starts with a name that the header leaves out, as from R's write.table."""
-    rows = _split(body, delimiter)
-    if {len(row) for row in rows} != {width + 1} or len({row[0] for row in rows}) < len(rows):
+    rows = [row for row in _split(body, delimiter) if len(row) == width + 1]
+    if 2 * len(rows) <= len(body) or len({row[0] for row in rows}) < len(rows):
         return False
-    # A separator at the end of each row adds a field too, and so does a decimal comma between commas.
-    return any(row[-1].strip() for row in rows) and (delimiter != "," or body[0].startswith(('"', "1,")))
+    # A separator at the end of each row adds a field too, and so does a comma or a space within a value.
+    likely = delimiter not in ", " or body[0].startswith('"') or rows[0][0] in ("0", "1")
+    return likely and any(row[-1].strip() for row in rows)
 
 
 def _filled(batch: pa.RecordBatch, first: int) -> np.ndarray:
