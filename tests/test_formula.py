@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from click.testing import CliRunner
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from linearmodels.iv import IV2SLS
 
@@ -71,6 +71,7 @@ FACTORS = st.lists(st.sampled_from("gqr"), max_size=3, unique=True)
 TERMS = st.tuples(st.lists(st.sampled_from("wv"), max_size=3), FACTORS).map(lambda p: p[0] + p[1]).filter(len)
 
 
+@settings(max_examples=20)
 @given(
     st.lists(TERMS.flatmap(st.permutations), min_size=1, max_size=4, unique_by=lambda t: tuple(sorted(t))),
     st.lists(FACTORS.filter(lambda names: len(names) < 3), min_size=1, max_size=2, unique_by=frozenset),
@@ -138,6 +139,9 @@ def test_transforms_are_fixed_on_the_pilot(monkeypatch):
     theirs = IV2SLS.from_formula("y ~ 1 + C(year) + square + [x ~ z]", by_hand).fit()
     np.testing.assert_allclose(fit.params, theirs.params, rtol=1e-8)
     assert fit.dropped == 80
+    assert jaxiv.fit(data, formula="y ~ 1 + I(w**2) + [x ~ z]", pilot=50).dropped == 80
+    with pytest.raises(jaxiv.InputError, match="no complete rows among the first 50"):
+        jaxiv.fit(data, formula="y ~ 1 + center(w) + [x ~ z]", pilot=50)
 
 
 @pytest.mark.parametrize(

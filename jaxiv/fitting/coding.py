@@ -28,7 +28,7 @@ def formula_columns(terms: list[Term], levels: Choices, pieces: Choices) -> list
     ]
 
 
-def named_columns(terms: list[Term], levels: Choices, places: Mapping[str, int]) -> list[list[Column]]:
+def named_columns(terms: list[Term], levels: Choices, places: Mapping[str, object]) -> list[list[Column]]:
     """The same for terms given as arguments, in which a column may repeat or be spelt in two ways."""
     seen = [[places[name] for name in term] for term in terms]
     # formulaic would take w:w for w, so each repeat counts as another variable.
@@ -53,9 +53,9 @@ def _groups(terms: list[Term], keys: list[list[str]], levels: Choices) -> list[l
     )
     one = [types.Factor("1", eval_method="literal")]
     listed = [types.Term([types.Factor(key, eval_method="lookup") for key in term] or one) for term in keys]
-    structure = formulaic.Formula(listed, _ordering="none").get_model_matrix(sample).model_spec.structure
+    matrix = formulaic.Formula(listed, _ordering="none").get_model_matrix(sample, output="numpy")
     found = []
-    for term, own, row in zip(terms, keys, structure, strict=True):
+    for term, own, row in zip(terms, keys, matrix.model_spec.structure, strict=True):
         cuts = [{part.factor.expr: part.reduced for part in scoped.factors} for scoped in row.scoped_terms]
         # A term that adds nothing keeps its columns, so that they are listed as dropped, or refused.
         cuts = cuts or [{key: names[key] in levels for key in own}]

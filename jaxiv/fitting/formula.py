@@ -58,10 +58,11 @@ class Variable:
     Attributes:
         numbers, labels: The columns that it reads in each way.
         is_factor, reference: Whether it is a `C(...)`, and the level that this asks to leave out.
+        is_stateful: Whether it holds a transform that the pilot must fix.
     """
 
     def __init__(self, name: str, is_code: bool, is_categorical: bool = False) -> None:
-        self.name, self.is_factor = name, False
+        self.name, self.is_factor, self.is_stateful = name, False, False
         self.reference: str | None = None
         self.numbers: list[str] = []
         self.labels: list[str] = []
@@ -117,6 +118,7 @@ class Variable:
             ):
                 return _apply(getattr(np, called), *map(self._compile, arguments))
             case ast.Call(_, [inner, *rest], named) if called in STATEFUL:
+                self.is_stateful = True
                 rule, key, plain = self._compile(inner), ast.unparse(node), list(map(ast.literal_eval, rest))
                 options = {str(keyword.arg): ast.literal_eval(keyword.value) for keyword in named}
                 return lambda columns, state: TRANSFORMS[called](

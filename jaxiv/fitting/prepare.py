@@ -51,15 +51,13 @@ def prepare(
     places = {name: name if name in draft.code else find(name, table.columns) for name in draft.variables}
     split = {role: [[name for name, _, _ in column] for column in draft.columns[role]] for role in ROLES}
     _check_roles(split, places)
-    sources, stated = (
-        draft.sources(),
-        {find(name, table.columns) for name in _names("categorical", categorical)},
-    )
+    stated = {find(name, table.columns) for name in _names("categorical", categorical)}
+    sources, stateful = draft.sources(), any(variable.is_stateful for variable in draft.variables.values())
 
     frames, head = table.chunks(sources), []
     for frame in frames:
         head.append(frame)
-        if sum(map(len, head)) >= max(FIRST_ROWS, pilot if draft.code else 0):
+        if sum(map(len, head)) >= max(FIRST_ROWS, pilot if stateful else 0):
             break
     if not sum(map(len, head)):
         raise InputError("the data have no rows")
@@ -72,8 +70,8 @@ def prepare(
         n for n, v in draft.variables.items() if v.is_factor or n in {*declared, *worded} - {*split["y"][0]}
     ]
     draft = dataclasses.replace(draft, levels={name: [] for name in grouping}, declared=[*declared, *types])
-    sample = draft.values(first.iloc[:pilot], cells)[0] if draft.code else {}  # this fixes the transforms
-    if draft.code and not sample:
+    sample = draft.values(first.iloc[:pilot], cells)[0] if stateful else {}  # this fixes the transforms
+    if stateful and not sample:
         raise InputError(
             f"no complete rows among the first {pilot:,}, which fix the formula; use a larger pilot"
         )
