@@ -19,14 +19,18 @@ def frame(rows):
     return pd.DataFrame({"y": x + w2 + h + e * z1, "x": x, "z1": z1, "z2": z2, "w1": w1, "w2": w2, "w3": w3})
 
 
-def ours(rows):
+def ours(rows, model=MODEL):
     data = frame(rows)
 
     def run():
-        fit = jaxiv.fit(data, **MODEL)
+        fit = jaxiv.fit(data, **model)
         return fit.params["x"] / fit.std_errors["x"]
 
     return run
+
+
+def by_formula(rows):
+    return ours(rows, {"formula": "y ~ 1 + w1 + w2 + w3 + [x ~ z1 + z2]"})
 
 
 def theirs(rows):
@@ -58,12 +62,19 @@ def write(folder, copies):
 
 def rows():
     with process("plain") as where:
-        timed = race({name: (where, f"fit.{name}", 5_000_000) for name in ("ours", "theirs")}, 3)
+        timed = race(
+            {name: (where, f"fit.{name}", 5_000_000) for name in ("ours", "by_formula", "theirs")}, 3
+        )
     np.testing.assert_allclose(timed["ours"].value, timed["theirs"].value, rtol=1e-8)
     seconds = f"{timed['ours'].seconds:.2f} s against {timed['theirs'].seconds:.1f} s"
     yield (
         "5,000,000 rows: speed over linearmodels",
         f"{timed['theirs'].seconds / timed['ours'].seconds:.1f} ({seconds})",
+    )
+    np.testing.assert_allclose(timed["by_formula"].value, timed["ours"].value, rtol=1e-8)
+    yield (
+        "the same as a formula: time over that",
+        f"{timed['by_formula'].seconds / timed['ours'].seconds:.2f}",
     )
     with tempfile.TemporaryDirectory() as name:
         for copies in (1, 10):
