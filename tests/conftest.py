@@ -20,7 +20,7 @@ QUICK = {
     "test_cli.py": ["run_and_plot"],
     "test_devices.py": ["slurm", "what_else", "the_gpu_policy", "products"],
     "test_docs.py": ["links"],
-    "test_fit.py": ["arrays", "the_summary", "the_first_saved"],
+    "test_fit.py": ["arrays", "the_summary", "the_first_saved", "data_as_a_problem[False]"],
     "test_layers.py": [""],
     "test_limits.py": ["too_large"],
     "test_machine.py": [""],
