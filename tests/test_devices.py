@@ -160,8 +160,15 @@ def test_products_keep_full_precision_on_a_gpu(monkeypatch):
 
     monkeypatch.setattr(devices, "jitted", jitted)
     jaxiv.simulate(jaxiv.LinearIV(2, 3), Convolved(), 4, 8, policy=GPU)
-    products = re.findall(r"= stablehlo\.(?:dot_general|convolution).*", "".join(texts))
-    assert products and all("HIGHEST" in product for product in products)
+
+    def loss(strength):
+        problem = jaxiv.LinearIV(2, 3, strength=strength)
+        return jaxiv.rollout(problem, Convolved(), 4, 8, policy=GPU)["sq_error"].mean()
+
+    gradient = jax.jit(jax.grad(loss)).trace(1.0).lower(lowering_platforms=("cuda",)).as_text()
+    for text in (texts[0], gradient):
+        products = re.findall(r"= stablehlo\.convolution.*", text)
+        assert products and all("HIGHEST" in product for product in products)
 
 
 @pytest.mark.parametrize(
