@@ -1,6 +1,7 @@
 """The same work in textbook JAX, NumPy, Numba and C. Each records the error at jaxiv's checkpoints."""
 
 import ctypes
+import math
 import shutil
 import subprocess
 import tempfile
@@ -196,7 +197,7 @@ def c(work):
         sizes = [f"-DDX={work.d_x}", f"-DDZ={work.d_z}", f"-D{work.algorithm.upper()}"]
         subprocess.run([compiler, *flags, *sizes, source, "-o", f"{folder}/ceiling.so"], check=True)
         library = ctypes.CDLL(f"{folder}/ceiling.so")
-    padded = -(-work.trials // (16 * CORES)) * 16 * CORES
+    padded = math.ceil(work.trials / (16 * CORES)) * 16 * CORES
     arrays = [
         work.stops,
         work.rates,

@@ -37,7 +37,7 @@ def _start(kind, source):
 
 
 def process(kind="configured", source=None):
-    """A fresh process: "configured", "plain" (no `configure_cpu()`) or "one core". `source` holds its jaxiv."""
+    """A process: "configured", "plain" (no `configure_cpu()`) or "one core"; with the jaxiv in `source`."""
     return ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _start, (kind, source))
 
 

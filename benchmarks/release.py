@@ -1,4 +1,4 @@
-"""This checkout against an earlier commit, in interleaved runs. Prints the table of shared work in docs/speed.md.
+"""This checkout against an earlier commit, in interleaved runs. docs/speed.md quotes it.
 
 Run nothing else meanwhile.
 """

@@ -5,6 +5,7 @@ Run nothing else meanwhile.
 
 import argparse
 import importlib.metadata
+import math
 import os
 import statistics
 import subprocess
@@ -149,9 +150,9 @@ def command_rows(rounds):
 def chart(measured, path):
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(10, 2.1 * -(-len(measured) // 3)), layout="constrained")
+    figure = Figure(figsize=(10, 2.1 * math.ceil(len(measured) / 3)), layout="constrained")
     for i, (name, found) in enumerate(measured.items()):
-        ax = figure.add_subplot(-(-len(measured) // 3), 3, i + 1)
+        ax = figure.add_subplot(math.ceil(len(measured) / 3), 3, i + 1)
         labels = [label for label in ("NumPy", "textbook JAX", "Numba", "C", "jaxiv") if label in found]
         bars = ax.barh(
             labels,

@@ -4,6 +4,7 @@ Each implementation is a function of a `Work` that returns `run`; `run()` gives 
 error, so that the benchmark can check that all of them computed the same thing.
 """
 
+import math
 import os
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
@@ -73,7 +74,7 @@ class Work(NamedTuple):
 
 def on_all_cores(function, work, unit=1):
     """`function(first, last)` over equal ranges of the trials, one thread for each core."""
-    edges = np.unique(np.linspace(0, -(-work.trials // unit), CORES + 1).astype(int)) * unit
+    edges = np.unique(np.linspace(0, math.ceil(work.trials / unit), CORES + 1).astype(int)) * unit
     with ThreadPoolExecutor(CORES) as pool:
         return list(pool.map(function, edges[:-1].tolist(), edges[1:].tolist()))
 

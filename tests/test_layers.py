@@ -1,20 +1,26 @@
 """Imports point down the layers of docs/design.md, never up."""
 
 import ast
+import graphlib
 
 import pytest
 from helpers import ROOT
 
 LAYERS = {
-    1: ["cli", "study", "plots", "examples", "__main__", "__init__"],
-    2: ["studies", "tuning", "fitting"],
-    3: ["engine"],
-    4: ["algorithms", "problems", "schedules", "optimizers", "models", "theory"],
-    5: ["core", "_version"],
+    1: ["cli", "__main__", "__init__"],
+    2: ["paper", "study", "plots", "examples"],
+    3: ["analysis", "tuning", "fitting"],
+    4: ["simulation"],
+    5: ["execution"],
+    6: ["storage"],
+    7: ["engine"],
+    8: ["algorithms", "problems", "schedules", "optimizers", "models", "theory"],
+    9: ["core", "_version"],
 }
 LAYER = {part: number for number, parts in LAYERS.items() for part in parts}
-APART = {("algorithms", "problems"), ("problems", "algorithms"), *(("engine", part) for part in LAYERS[4])}
-LOWEST_USER = {"matplotlib": 1, "click": 1, "xarray": 2, "pandas": 2, "pyarrow": 2, "tqdm": 2}
+APART = {("algorithms", "problems"), ("problems", "algorithms")}
+APART |= {(host, part) for host in ("engine", "execution") for part in LAYERS[8]}
+LOWEST_USER = {"matplotlib": 2, "click": 1, "xarray": 6, "pandas": 6, "pyarrow": 3, "formulaic": 3, "tqdm": 5}
 FILES = sorted(path.relative_to(ROOT / "jaxiv") for path in (ROOT / "jaxiv").rglob("*.py"))
 
 
@@ -31,8 +37,23 @@ def imports(path):
 def test_imports(path):
     own = path.parts[0].removesuffix(".py")
     for package, *rest in imports(path):
-        assert LAYER[own] <= LOWEST_USER.get(package, 5), package
+        assert LAYER[own] <= LOWEST_USER.get(package, 9), package
         if package == "jaxiv":
             assert LAYER[rest[0]] >= LAYER[own] and (own, rest[0]) not in APART, rest
         else:
             assert not any(name.startswith("_") for name in rest), f"private API of {package}"
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    modules = {path: ".".join(("jaxiv", *path.with_suffix("").parts)) for path in FILES}
+    graph = {
+        name: {".".join(parts[:n]) for parts in imports(path) for n in (len(parts) - 1, len(parts))}
+        for path, name in modules.items()
+    }
+    order = list(graphlib.TopologicalSorter(graph).static_order())  # raises on a circle
+    assert order.index("jaxiv.fitting.summary") < order.index("jaxiv.fitting.fit")
+
+
+def test_the_folders_of_tests_follow_the_package():
+    folders = {path.parent.name for path in (ROOT / "tests").glob("*/test_*.py")}
+    assert folders and folders <= {path.parts[0] for path in FILES}

@@ -2,6 +2,7 @@
 
 from typing import ClassVar, NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 
@@ -45,6 +46,7 @@ class O2SLS(Algorithm):
 
     def step(self, state: O2SLSState, row: Row, t: jax.Array) -> O2SLSState:
         x_hat = self.instrument(state, row)
+        chex.assert_equal_shape([x_hat, row.x])
         theta_gain, u = self._absorb(state.u, x_hat)
         gamma_gain, v = self._absorb(state.v, row.z)
         theta = state.theta - theta_gain * (x_hat @ state.theta - row.y)

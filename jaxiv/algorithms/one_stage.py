@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, ClassVar
 
+import chex
 import jax
 import jax.numpy as jnp
 
@@ -48,6 +49,7 @@ class _OneStage(Algorithm):
     def step(self, state: State, row: Row, t: jax.Array) -> State:
         theta, w = state.theta, self.instrument(state, row)
         if self.model is None:
+            chex.assert_equal_shape([theta, w])  # one of length 1 would broadcast
             gradient = (row.x @ theta - row.y) * w
         else:
             residual = self.model(theta, row.x) - row.y

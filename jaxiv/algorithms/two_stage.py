@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import chex
 import jax
 import jax.numpy as jnp
 
@@ -27,6 +28,7 @@ class _TwoStage(Algorithm):
     def step(self, state: State, row: Row, t: jax.Array) -> State:
         theta, gamma, (of_theta, of_gamma) = state
         x_hat = self.instrument(state, row)  # both updates read the old gamma
+        chex.assert_equal_shape([x_hat, row.x])  # a lone regressor would broadcast
         residual = self.regressor(x_hat, row) @ theta - row.y
         theta, of_theta = self.alpha.descend(theta, residual * x_hat, of_theta, t)
         gamma, of_gamma = self.beta.descend(gamma, jnp.outer(row.z, x_hat - row.x), of_gamma, t)

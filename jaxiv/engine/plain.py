@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxiv.core.types import Row, Source, Tree
+from jaxiv.core.types import Source, Tree
 from jaxiv.engine import noise
 
 
@@ -23,7 +23,7 @@ def simulate(source: Source, algorithms: Any, steps: int, trials: int, seed: int
             state = algorithm.step(state, source.draw(own), t)
             return state, algorithm.estimate(state)[0]
 
-        row: Row = source.draw(randomness[0])
+        row = source.draw(randomness[0])
         start = algorithm.init(row.x.size, row.z.size)
         return jax.lax.scan(step, start, (jnp.arange(1.0, steps + 1), randomness))[1]
 

@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
+from jaxiv.core.arithmetic import ceil_div
 from jaxiv.plots import style
 from jaxiv.plots.curves import convergence, coverage
 from jaxiv.plots.sweeps import heatmap, profile
@@ -29,7 +30,7 @@ def save_report(result: xr.Dataset, folder: Path, formats: Sequence[str] = ("png
 def figure(panels: Sequence[Panel], columns: int = 2, size: tuple[float, float] = (6.0, 4.2)) -> Figure:
     """A grid of panels, each a function of `ax`."""
     columns = min(columns, len(panels))
-    rows = -(-len(panels) // columns)
+    rows = ceil_div(len(panels), columns)
     drawn = Figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
     for i, panel in enumerate(panels):
         panel(ax=drawn.add_subplot(rows, columns, i + 1))

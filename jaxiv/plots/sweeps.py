@@ -5,6 +5,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 
+from jaxiv.core.arithmetic import ceil_div
 from jaxiv.core.errors import InputError
 from jaxiv.plots import style
 from jaxiv.storage.results import variable
@@ -51,7 +52,7 @@ def heatmap(
         )
     for axis, name in ((ax.xaxis, x), (ax.yaxis, y)):
         labels = last[name].values
-        ticks = np.arange(0, len(labels), -(-len(labels) // 10))
+        ticks = np.arange(0, len(labels), ceil_div(len(labels), 10))
         axis.set_ticks(ticks, [f"{value:.3g}" for value in labels[ticks]])
         axis.set_label_text(style.text(name))
     ax.legend(

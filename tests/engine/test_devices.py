@@ -41,7 +41,7 @@ def two_hosts(scene, folder):
     isolate = ["unshare", "--map-root-user", "--net", "--uts"]
     if not shutil.which("unshare") or subprocess.run([*isolate, "true"], capture_output=True).returncode:
         pytest.skip("this system gives no network namespace")
-    script = [*isolate, sys.executable, ROOT / "tests" / "two_hosts.py", scene, folder]
+    script = [*isolate, sys.executable, ROOT / "tests/engine/two_hosts.py", scene, folder]
     done = subprocess.run(script, capture_output=True, text=True, timeout=500)
     assert done.returncode == 0, done.stdout + done.stderr
 
