@@ -18,7 +18,7 @@ if not os.environ.get("JAXIV_TEST_PLAIN"):  # set it to test without the process
 QUICK = {
     "test_bad_input.py": [""],
     "test_cli.py": ["run_and_plot"],
-    "test_devices.py": ["slurm", "what_else", "the_gpu_policy", "products"],
+    "test_devices.py": ["slurm", "what_else", "the_gpu_policy"],
     "test_docs.py": ["links"],
     "test_fit.py": ["arrays", "the_summary", "the_first_saved", "data_as_a_problem[False]"],
     "test_layers.py": [""],
@@ -26,8 +26,8 @@ QUICK = {
     "test_machine.py": [""],
     "test_readers.py": [""],
     "test_study.py": [""],
-    "test_survival.py": ["damaged", "the_first_saved"],
-    "test_sweep.py": ["the_hyperparameters"],
+    "test_survival.py": ["the_first_saved"],
+    "test_sweep.py": ["the_hyperparameters_of_an_optimizer[adam]"],
     "test_tune.py": ["the_exact_objective"],
 }
 
