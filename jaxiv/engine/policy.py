@@ -37,6 +37,7 @@ class Sizes(NamedTuple):
     mean: float  # the same, where what points share counts once too
     row: int  # one step's randomness and row
     passed: float  # what a step hands on from stages that some points share, but not all
+    abreast: int = 1  # how many points in a row share the last of those stages
 
 
 @dataclasses.dataclass(frozen=True)
@@ -124,7 +125,8 @@ class Policy:
         most = int(np.clip(POINTS * sizes.whole / max(sizes.mean, 1), POINTS, MOST_POINTS))
         rows_of_tiles = ceil_div(self.workers(), ceil_div(trials, shape.trials))
         most = min(most, max(ceil_div(points, rows_of_tiles), shape.points))
-        group = min(self.points or even_share(points, most), points)
+        unit = sizes.abreast if sizes.abreast <= most else 1  # so that no two tiles compute the same copy
+        group = min(self.points or unit * even_share(ceil_div(points, unit), most // unit), points)
         block = self.block or _block(2 * L2_BYTES, shape.lanes * (sizes.row + group * sizes.passed))
         return dataclasses.replace(shape, points=group, block=block + block % 2)
 

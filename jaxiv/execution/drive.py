@@ -84,7 +84,7 @@ class Loop:
         job, start = self._job, now.part.step
         streams = len(now.work) * job.shape.points * job.shape.trials
         stops = job.checkpoints[job.checkpoints > start][: tiles.STOPS]
-        end = agree(int(min(start + max(int(SEGMENT_SECONDS * self._pace / streams), 1), stops[-1])))
+        end = agree(int(min(start + segment_steps(self._pace, streams), stops[-1])))
         stops, began = stops[stops <= end], time.monotonic()
         outs = self._scan.advance(now.work, tiles.clock(job.seed, start, end, stops.tolist()), len(stops))
         self._pace = min(streams * (end - start) / (time.monotonic() - began), 8 * self._pace)
@@ -116,6 +116,10 @@ class Loop:
             began = time.monotonic()
             self._folder.save(name, self._with_state(now, points, trials).to_arrays())
             self._between_saves = max(SAVE_SECONDS, (time.monotonic() - began) / SAVE_SHARE)
+
+
+def segment_steps(pace: float, streams: int) -> int:
+    return max(int(SEGMENT_SECONDS * pace / streams), 1)
 
 
 def _length(span: slice) -> int:

@@ -55,24 +55,13 @@ class Job:
         found, labels = stages.find(kernel, numbers, varies, len(points))
         # Points that share a stage go side by side, and so into one tile.
         order = np.arange(len(points)) if saved else np.lexsort(labels[::-1])
-        share = (labels.max(1) + 1) / len(points)
-        held = [(kernel.leaf_bytes(leaf), share[level]) for leaf, level in found.held.items()]
-        passed = sum(
-            kernel.step.bytes_of(value) * share[stage.level]
-            for stage in found.order
-            for value in stage.gives
-            if stage.level and any(value in other.takes for other in found.order if other.level > stage.level)
-        )
-        sizes = Sizes(
-            largest, sum(size for size, _ in held), sum(size * part for size, part in held), row, passed
-        )
         ordered = [number[order] if vary else number for number, vary in zip(numbers, varies, strict=True)]
         return cls(
             points=np.array(points)[order],
             stages=found,
             labels=labels[:, order],
             numbers=ordered,
-            sizes=sizes,
+            sizes=_sizes(found, labels, largest, row),
             saved=saved,
             **rest,
         )
@@ -166,3 +155,17 @@ class Job:
             )
             for leaf, level in self.stages.held.items()
         }
+
+
+def _sizes(found: Stages, labels: np.ndarray, largest: int, row: int) -> Sizes:
+    kernel, points, copies = found.kernel, labels.shape[1], labels.max(1) + 1
+    held = [(kernel.leaf_bytes(leaf), copies[level]) for leaf, level in found.held.items()]
+    passed = [
+        (kernel.step.bytes_of(value), copies[stage.level])
+        for stage in found.order
+        for value in stage.gives
+        if stage.level and any(value in other.takes for other in found.order if other.level > stage.level)
+    ]
+    mean, handed = (float(sum(size * count for size, count in pairs) / points) for pairs in (held, passed))
+    abreast = ceil_div(points, int(max((count for _, count in passed), default=points)))
+    return Sizes(largest, sum(size for size, _ in held), mean, row, handed, abreast)

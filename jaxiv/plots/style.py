@@ -119,6 +119,8 @@ def save(figure: Figure, stem: Path, formats: Iterable[str] = ("png",)) -> list[
 
 
 def _family(described: dict[str, Any]) -> str:
+    if "digest" in described:  # a user's class, whatever it is called
+        return ""
     if "algorithm" in described:  # a wrapper has the colour of what it wraps
         return _family(described["algorithm"])
     return str(described.get("kind", "")) + " printed" * (described.get("gain") == "printed")

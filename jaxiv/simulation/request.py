@@ -7,7 +7,7 @@ from typing import Any, TypedDict
 
 import numpy as np
 
-from jaxiv.algorithms import Algorithm
+from jaxiv.algorithms import Algorithm, TwoSLS
 from jaxiv.core import checks, limits
 from jaxiv.core.errors import InputError, unknown
 from jaxiv.engine import noise
@@ -117,7 +117,7 @@ def label(algorithms: Any) -> dict[str, Algorithm]:
 
 def default_name(algorithm: Any) -> str:
     inner = getattr(algorithm, "algorithm", None)
-    name = {"TwoSLS": "2SLS"}.get(type(algorithm).__name__, type(algorithm).__name__)
+    name = "2SLS" if type(algorithm) is TwoSLS else type(algorithm).__name__
     if isinstance(inner, Algorithm):
         return f"{name} {default_name(inner)}"
     return f"{name} (printed)" if getattr(algorithm, "gain", None) == "printed" else name

@@ -114,14 +114,16 @@ def test_each_point_is_its_own_stream_and_a_diverged_one_harms_no_other(policy):
         chex.assert_trees_all_close(own["theta"].values[sane, 8], expected[sane], atol=1e-5)
 
 
-def test_a_sweep_traces_a_users_step_no_more_often_than_a_run():
+def test_a_sweep_traces_a_users_step_for_each_shape_not_each_point():
     class Counted(jaxiv.SGD):
-        @chex.assert_max_traces(n=2)  # once to check it, once for the kernel
+        @chex.assert_max_traces(
+            n=3
+        )  # to check it with its default step and with a swept one, and for the kernel
         def step(self, state, row, t):
             return super().step(state, row, t)
 
     chex.clear_trace_counter()
     result = jaxiv.sweep(PROBLEM, Counted(), {"alpha": SCALES / 10, "problem.rho": [1.0, 2.0]}, 10, 4)
     assert len(np.unique(result["mse"][..., -1])) == 32
-    with pytest.raises(AssertionError, match="traced > 2 times"):
+    with pytest.raises(AssertionError, match="traced > 3 times"):
         jaxiv.simulate(PROBLEM, Counted(), 10, 4)

@@ -25,7 +25,7 @@ PROBLEM = jaxiv.LinearIV(2, 3)
 @pytest.fixture(autouse=True)
 def small_parts(monkeypatch):
     monkeypatch.setattr(job, "STREAMS", 64)
-    monkeypatch.setattr(drive, "SEGMENT_SECONDS", 1e-3)
+    monkeypatch.setattr(drive, "segment_steps", lambda pace, streams: 71)
 
 
 def run(out=None, steps=3000, trials=150, problem=PROBLEM, algorithm=None, **options):
@@ -115,11 +115,11 @@ def test_a_changed_study_is_refused_and_nothing_is_touched(before, after, messag
 
 
 @pytest.mark.parametrize("larger", [{"steps": 10**6}, {"trials": 5000}, {"steps": 9000, "trials": 200}])
-def test_an_extension_that_was_given_up_locks_out_no_smaller_one(larger, tmp_path, steps_run):
+def test_an_extension_that_was_given_up_locks_out_no_smaller_one(larger, tmp_path):
     run(tmp_path, 100)
 
     def stop(done, total):
-        if sum(steps_run) > 160 * 100 + 64 * 1000:
+        if done > 150 * 100 + 64 * 1000:
             raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt):
@@ -242,7 +242,7 @@ def test_the_command_survives_signals_and_refuses_a_second_process(tmp_path):
     plain = jaxiv.load_study(tmp_path / "study.toml")
     with pytest.MonkeyPatch.context() as patch, warnings.catch_warnings(action="ignore"):
         patch.setattr(job, "STREAMS", 8192)
-        patch.setattr(drive, "SEGMENT_SECONDS", 1.0)
+        patch.setattr(drive, "segment_steps", lambda pace, streams: 10**5)
         expected = plain.run(steps=steps)
     assert command(*arguments, "--steps", steps).returncode == 0
     assert jaxiv.load(tmp_path / "out").identical(expected)
