@@ -1,7 +1,7 @@
 """Sizes past which a request is taken for a mistake. docs/scale.md states them."""
 
-DIMENSION = 65_536  # d_x and d_z of a built-in problem, whose moments are dense: 34 GB each
-WIDTH = 10_000_000  # the units of a layer, and the functions of a basis
+DIMENSION = 65_536  # d_x of a built-in problem, whose moments are dense: 34 GB each
+WIDTH = 10_000_000  # d_z, the units of a layer, and the functions of a basis
 UNROLLED = 10_000  # layers and powers: each is compiled on its own
 CHECKPOINTS = 10_000_000
 

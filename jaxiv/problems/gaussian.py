@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from jaxiv.core import checks
+from jaxiv.core import checks, limits
 from jaxiv.core.checks import NON_NEGATIVE
 from jaxiv.core.errors import InputError
 from jaxiv.core.spec import number, option, size
@@ -21,7 +21,7 @@ class _Gaussian(Problem):
     """Z ~ N(0, instrument_cov), and the index strength * gamma_star' Z."""
 
     d_x: int = size(1)
-    d_z: int = size(1)
+    d_z: int = size(1, high=limits.WIDTH)
 
     if TYPE_CHECKING:  # each subclass declares these, after its own fields
         theta_star: Any = None
@@ -32,6 +32,7 @@ class _Gaussian(Problem):
     def __post_init__(self) -> None:
         super().__post_init__()
         checks.identified(self.d_x, self.d_z)
+        checks.count("d_x times d_z", self.d_x * self.d_z, high=limits.DIMENSION**2)
         for name, default in self._defaults().items():
             value = getattr(self, name)
             vars(self)[name] = default if value is None else checks.shaped(name, value, default.shape)

@@ -14,7 +14,7 @@ from jaxiv.simulation.request import checkpoints_for
 P = LinearIV(2, 3)
 CASES = [
     (lambda: LinearIV(100_000, 100_000), "d_x must be at most 65,536, got 100,000"),
-    (lambda: jaxiv.ConfoundedIV(1, 10**5000), r"d_z must be at most 65,536, got 1.00e\+5000"),
+    (lambda: jaxiv.ConfoundedIV(1, 10**5000), r"d_z must be at most 10,000,000, got 1.00e\+5000"),
     (lambda: LinearIV(rho=10**5000), "rho must be finite"),
     (lambda: LinearIV(theta_star=[10**5000]), "theta_star must be an array of numbers"),
     (lambda: simulate(P, OTSG(), -(10**400)), r"steps must be at least 1, got -1.00e\+400"),
