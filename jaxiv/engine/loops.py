@@ -93,8 +93,7 @@ class Loops:
 
         The CPU compiler drops `optimization_barrier` before it fuses, but cannot fuse across a branch.
         """
-        compute = jax.jit(compute)  # traced once for both branches
-        return lax.cond(step >= 0, compute, lambda: jax.tree.map(jnp.zeros_like, compute.eval_shape()))
+        return when(step >= 0, compute)
 
 
 class Masked(Loops):
@@ -147,6 +146,12 @@ def loops_for(shape: TileShape, reversible: bool = False) -> Loops:
     if shape.large:
         return MaskedOneTrial(shape) if reversible else OneTrial(shape)
     return Masked(shape) if reversible else Loops(shape)
+
+
+def when(condition: jax.Array, compute: Callable[[], Tree]) -> Tree:
+    """`compute()` if the condition holds, else zeros."""
+    compute = jax.jit(compute)  # traced once for both branches
+    return lax.cond(condition, compute, lambda: jax.tree.map(jnp.zeros_like, compute.eval_shape()))
 
 
 def only_if(used: jax.Array, inputs: Tree) -> Tree:

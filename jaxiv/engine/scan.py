@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxiv.engine.kernel import LAST_ONLY
-from jaxiv.engine.loops import Span
+from jaxiv.engine.loops import Span, when
 from jaxiv.engine.streams import Block, State, Streams
 
 
@@ -42,7 +42,8 @@ def advance(streams: Streams, state: State, start: jax.Array, stops: jax.Array, 
         return now._replace(observed=turns[1], records=records)
 
     def record(now: Progress, row: jax.Array, records: list[jax.Array]) -> list[jax.Array]:
-        seen = zip(records, streams.observe(now.state, now.done), strict=True)
+        # Behind a branch, or XLA would lift it out of that loop, and observe after every block.
+        seen = zip(records, when(row >= 0, lambda: streams.observe(now.state, now.done)), strict=True)
         return [lax.dynamic_update_index_in_dim(old, new, row, 0) for old, new in seen]  # `row` is clamped
 
     with jax.default_matmul_precision("highest"):  # TF32 would put a floor under the error
