@@ -96,8 +96,7 @@ def fit_rate(
     bend = second[0] - first[0]
     halves, span = (float(first[0, 0]), float(second[0, 0])), f"steps {steps[0]:,} to {steps[-1]:,}"
     bent, flat = abs(bend[0]) > max(BENT, 3 * bend[1:].std()), abs(slopes[0]) < FLAT
-    lower, upper = np.quantile(slopes[1:], [(1 - level) / 2, (1 + level) / 2])
-    steep = metric in SQUARED_ERRORS and slopes[0] < STEEP and upper < -1
+    steep = metric in SQUARED_ERRORS and slopes[0] < min(STEEP, -1 - 4 * slopes[1:].std())
     if bent:
         warn(f"the curve is not straight over {span}: its slope goes from {halves[0]:.2f} to {halves[1]:.2f}")
     elif flat:
@@ -107,6 +106,7 @@ def fit_rate(
             f"the slope over {span} is {slopes[0]:.2f}, which is a transient and not a rate: on noisy rows "
             "no error keeps falling faster than 1 / t; run more steps, and fit a later window"
         )
+    lower, upper = np.quantile(slopes[1:], [(1 - level) / 2, (1 + level) / 2])
     return Rate(
         float(slopes[0]),
         (float(lower), float(upper)),
