@@ -114,11 +114,11 @@ def tune(args, generator):
 
 
 def horizon(args, generator):
-    found = {False: [], True: []}
+    found, sandwich = {False: [], True: []}, Averaged(OTSG(), intervals="sandwich")
     for i in range(args.problems):
         problem = problem_of("Gaussian", fields(generator, *SHAPES[i % 2], largest=300))
         with warnings.catch_warnings(record=True, action="always") as seen:
-            result = jaxiv.simulate(problem, Averaged(OTSG()), args.steps, args.trials, checkpoints=1)
+            result = jaxiv.simulate(problem, sandwich, args.steps, args.trials, checkpoints=1)
         found[any("too few" in str(w.message) for w in seen)].append(float(result["coverage"].min()))
     table(
         ["warned", "problems", "worst coefficient's coverage: least", "median", "greatest"],

@@ -135,7 +135,7 @@ class Policy:
         group = even_share(points, POINTS)
         each = ceil_div(trials, max(self.workers() // ceil_div(points, group), 1))
         lanes = turn = FEWEST_LANES if trials <= FEWEST_LANES else max(FEWEST_LANES, 16 * vectors_in_flight())
-        if points == 1 and each > turn and state_bytes <= LARGE_BYTES:
+        if each > turn and state_bytes <= LARGE_BYTES:
             lanes = 2 * turn  # LLVM unrolls a loop of one turn: slow to compile, and at times to run
         while lanes < min(each, 256) and 2 * lanes * state_bytes <= L1_BYTES:
             lanes *= 2

@@ -17,15 +17,17 @@ from typing import Any
 
 import numpy as np
 
-from jaxiv.algorithms import CSO, OTSG, SGD, TOSG, Averaged
-from jaxiv.core.types import Moments
+from jaxiv.algorithms import CSO, OTSG, SGD, TOSG, Algorithm, Averaged
+from jaxiv.core.types import Moments, Setting
 from jaxiv.engine.noise import MAX_STEPS
 from jaxiv.schedules import Constant, FreeForm, PowerLaw
 from jaxiv.simulation.points import Point
 
 ILL_CONDITIONED = 20  # below it, a run that has not converged is merely short
+MILD, USUAL = 4, 100_000  # a condition number, and the horizon that averaging's defaults were chosen for
 COVERED = 0.4  # standard errors of bias, at which a 95% interval covers 93%
 PROBLEMS, POINTS = 32, 16  # how many of a sweep's problems are judged, and how many points for each
+STEPS_AND_STARTS = {"alpha", "beta", "theta0", "gamma0"}
 TIMES = np.round(np.geomspace(1, MAX_STEPS, 96))
 
 
@@ -36,24 +38,33 @@ def too_short(points: Sequence[Point]) -> str | None:
         by_problem.setdefault(id(point.setting), []).append(point)
     groups = [(_condition(group[0]), group) for group in by_problem.values() if _known(group[0])]
     for condition, group in sorted(groups, key=lambda pair: -pair[0])[:PROBLEMS]:
-        if condition < ILL_CONDITIONED:
+        enough, needed = _tolerated(group[0], condition), math.inf
+        if enough == math.inf:
             break
-        steps, needed = group[0].setting.steps, math.inf
         for point in group[:: math.ceil(len(group) / POINTS)]:
-            needed = min(needed, _steps_needed(point))
-            if needed <= steps:
+            needed = min(needed, _steps_needed(point.algorithm, point.setting, point.problem.truth().theta))
+            if needed <= enough:
                 break
         else:
             return _message(group[0], condition, needed)
     return None
 
 
+def _tolerated(point: Point, condition: float) -> float:
+    """How many steps a point may need, and not be reported."""
+    steps = point.setting.steps
+    if condition >= ILL_CONDITIONED:
+        return steps
+    # Our own intervals fail at milder conditioning too, on runs that anyone would think long enough.
+    ours = isinstance(point.given, Averaged) and _method(point.given).alpha is None
+    return max(steps, USUAL) if ours and condition >= MILD and steps >= USUAL / 10 else math.inf
+
+
 def _message(point: Point, condition: float, needed: float) -> str:
-    method, m = _method(point), point.setting.moments
+    m = point.setting.moments
     remedies = [f"run {_rounded_up(needed)} steps"] if needed < math.inf else []
-    # Whitening cannot help where the instruments predict little of some regressor.
-    if np.linalg.eigvals(np.linalg.solve(_curvature(method, m), m.xx)).real.max() < ILL_CONDITIONED:
-        remedies.append("whiten the instruments and the regressors")
+    if _whitening_is_enough(point):
+        remedies.append("whiten the instruments and the fitted regressors")
     if m.identified and np.linalg.eigvalsh(m.fitted)[0] > 1e-12 * m.xx.trace():
         remedies.append("use TwoSLS, which conditioning does not slow")
     harm = "its error and slope are those of a transient"
@@ -62,8 +73,24 @@ def _message(point: Point, condition: float, needed: float) -> str:
     return (
         f"{point.setting.steps:,} steps are too few for the problem's conditioning (condition number "
         f"{_rounded_up(condition)}): theta is still biased, so {harm}; "
-        f"{', or '.join(remedies) or 'no horizon is enough with instruments this weak'}"
+        f"{', or '.join(remedies) or 'with these steps no horizon is enough'}"
     )
+
+
+def _whitening_is_enough(point: Point) -> bool:
+    """With default steps, from zero. It is not where the instruments predict little of some regressor."""
+    method, m = _method(point.algorithm), point.setting.moments
+    z = np.linalg.inv(np.linalg.cholesky(m.zz)) if isinstance(method, OTSG | CSO) else np.eye(len(m.zz))
+    root = np.linalg.cholesky(_curvature(method, m))
+    x = np.linalg.inv(root)
+    of_x = x @ m.xx @ x.T, x @ m.h @ x.T, x @ m.xu, x @ m.hu
+    white = Moments(z @ m.zz @ z.T, z @ m.zx @ x.T, *of_x, m.uu, z @ m.zzuu @ z.T)
+    fresh = method.replace(**dict.fromkeys(method.values_by_name().keys() & STEPS_AND_STARTS))
+    if isinstance(point.algorithm, Averaged):
+        fresh = point.algorithm.replace(algorithm=fresh)
+    setting = Setting(lambda: white, point.setting.steps)
+    theta = point.problem.truth().theta @ root
+    return _steps_needed(fresh.resolve(setting), setting, theta) <= setting.steps
 
 
 def _rounded_up(number: float) -> str:
@@ -72,18 +99,19 @@ def _rounded_up(number: float) -> str:
     return f"{math.ceil(number / unit) * unit:,}"
 
 
-def _method(point: Point) -> Any:
-    return point.algorithm.algorithm if isinstance(point.algorithm, Averaged) else point.algorithm
+def _method(algorithm: Algorithm) -> Any:
+    return algorithm.algorithm if isinstance(algorithm, Averaged) else algorithm
 
 
 def _known(point: Point) -> bool:
     """Whether the equations above are those of this point."""
-    method = _method(point)
+    method = _method(point.algorithm)
     if not isinstance(method, OTSG | CSO | TOSG | SGD) or method.regression() is not None:
         return False
     rules = method.alpha, getattr(method, "beta", method.alpha)
     plain = all(type(rule) in (Constant, PowerLaw, FreeForm) for rule in rules)
-    return plain and point.problem.truth().theta is not None
+    inherited = type(method).step in (OTSG.step, TOSG.step)
+    return plain and inherited and point.problem.truth().theta is not None
 
 
 def _curvature(method: Any, m: Moments) -> np.ndarray:
@@ -92,20 +120,21 @@ def _curvature(method: Any, m: Moments) -> np.ndarray:
 
 def _condition(point: Point) -> float:
     """Of the worse stage: what limits the step, over what sets the pace. Zero if it is singular."""
-    method, m = _method(point), point.setting.moments
-    pairs = [(np.linalg.eigvalsh(m.xx)[-1], np.linalg.eigvalsh(_curvature(method, m))[0])]
+    method, m = _method(point.algorithm), point.setting.moments
+    of_z, of_x = m.tails or (0, 0)  # heavy ones limit the step as a large eigenvalue does
+    pairs = [(max(np.linalg.eigvalsh(m.xx)[-1], of_x / 2), np.linalg.eigvalsh(_curvature(method, m))[0])]
     if isinstance(method, OTSG | CSO):
         spectrum = np.linalg.eigvalsh(m.zz)
-        pairs.append((spectrum[-1], spectrum[0] * m.identified))
+        pairs.append((max(spectrum[-1], of_z / 2), spectrum[0] * m.identified))
     return max(top / low for top, low in pairs) if all(low > 1e-12 * top for top, low in pairs) else 0.0
 
 
-def _steps_needed(point: Point) -> float:
+def _steps_needed(algorithm: Algorithm, setting: Setting, theta: np.ndarray) -> float:
     """The run's own horizon if its bias does not matter; else the one from which it no longer does."""
-    method, m, steps = _method(point), point.setting.moments, point.setting.steps
-    burn_in = getattr(point.algorithm, "burn_in", 0)
+    method, m, steps = _method(algorithm), setting.moments, setting.steps
+    burn_in = getattr(algorithm, "burn_in", 0)
     times = np.union1d(TIMES, [0, steps, burn_in])
-    last, mean = _bias(method, m, point.problem.truth().theta, times)
+    last, mean = _bias(method, m, theta, times)
     if isinstance(method, TOSG | SGD):
         inverse = np.linalg.inv(_curvature(method, m))
         variance = np.diag(inverse @ m.xx @ inverse) * m.uu
@@ -113,7 +142,7 @@ def _steps_needed(point: Point) -> float:
         weights = np.linalg.solve(m.fitted, m.first_stage.T)
         variance = np.diag(weights @ m.zzuu @ weights.T)
     ends, rows = times[1:], (np.diff(times) * (times[1:] > burn_in))[:, None]
-    if isinstance(point.algorithm, Averaged):
+    if isinstance(algorithm, Averaged):
         biased = ((mean * rows).cumsum(0) ** 2 > COVERED**2 * variance * rows.cumsum(0)).any(1)
     else:
         biased = (last**2).sum(1) * ends > variance.sum()

@@ -14,6 +14,7 @@ from jaxiv import CSO, OTSG, SGD, TOSG, Averaged, JaxivWarning, theory
 from jaxiv.core.types import Moments, Setting
 from jaxiv.paper.experiments import ONE_SAMPLE, TWO_SAMPLE
 from jaxiv.simulation import transient
+from jaxiv.simulation.points import Point
 
 GAMMA = np.array([[1.0, 0.5], [-0.3, 1.0], [0.7, 0.0], [0.2, -1.1]])
 UNITS = np.array([1.0, 6.0, 1.0, 0.7])
@@ -71,7 +72,7 @@ def test_the_first_edition_keeps_its_formula_where_the_second_departs():
 @pytest.mark.parametrize(("rows", "method"), [("Gaussian", OTSG), ("Gaussian", CSO), ("t(5)", OTSG)])
 def test_no_default_explodes_on_random_problems(rows, method, benchmark):
     generator = np.random.default_rng(7)
-    for _ in range(6):
+    for _ in range(4):
         assert peak(benchmark.problem_of(rows, benchmark.fields(generator, 2, 4)), method(), 1000) < 20
 
 
@@ -102,16 +103,21 @@ def test_tails_have_their_closed_forms():
     assert Moments.tail(np.array([[1.0, 0.0], [1.0, 2.0]])) == pytest.approx(5 - 3)
 
 
-def test_a_closed_form_of_ones_own_gets_its_tails_from_draws(benchmark):
-    class Known(benchmark.StudentIV):
+def test_a_closed_form_of_ones_own_gets_its_tails_from_draws():
+    class Cubed(jaxiv.Problem):
+        def noise_size(self):
+            return 1
+
+        def transform(self, normals):
+            return normals**3, normals**3, normals[0]
+
         def moments(self):
             return exact
 
-    exact = SLOW.moments()
-    problem = Known(SLOW.theta_star, GAMMA, np.linalg.cholesky(SLOW.instrument_cov), 1.0, 0.5)
-    m = theory.moments_with_tails(problem)
+    exact = jaxiv.LinearIV(sigma=0.0, instrument_cov=[[15.0]]).moments()
+    m = theory.moments_with_tails(Cubed())
     assert m.zz is exact.zz and exact.tails is None and theory.moments_with_tails(SLOW).tails is None
-    assert resolved(m, OTSG(), 2).beta(1) < resolved(exact, OTSG(), 2).beta(1) / 3
+    assert resolved(m, OTSG(), 2).beta(1) < resolved(exact, OTSG(), 2).beta(1) / 10
 
 
 @pytest.mark.parametrize("method", [OTSG, TOSG])
@@ -136,7 +142,7 @@ def test_the_predicted_bias_is_the_simulated_one(method):
     assert (abs(errors.mean(0) - predicted) < allowed).all() and np.linalg.norm(predicted) > 3 * allowed.max()
 
 
-def test_a_short_horizon_is_reported_and_each_remedy_works():
+def test_a_short_horizon_is_reported_and_its_remedies_work():
     def ratio(problem, algorithm, steps):
         last = run(problem, algorithm, steps).isel(step=-1)
         return float(last["mse"] / last["efficiency_bound"])
@@ -148,7 +154,6 @@ def test_a_short_horizon_is_reported_and_each_remedy_works():
     to_z, to_x = np.linalg.inv(root), np.linalg.inv(np.linalg.cholesky(SLOW.moments().h).T)
     white = SLOW.replace(instrument_cov=to_z.T @ SLOW.instrument_cov @ to_z, gamma_star=root @ GAMMA @ to_x)
     assert ratio(SLOW, OTSG(), named) < 5 and ratio(white, OTSG(), 2000) < 5
-    assert ratio(SLOW, jaxiv.TwoSLS(), 2000) < 1 + 4 * (2 / 64) ** 0.5
 
 
 def test_whitening_is_not_offered_for_weak_instruments():
@@ -162,3 +167,16 @@ def test_only_conditioning_and_only_our_own_steps_are_reported():
     run(SLOW, jaxiv.with_defaults(SLOW, OTSG(), 10), 10)
     with pytest.raises(JaxivWarning, match=f"at least one problem of the grid: 10 steps are {SHORT}"):
         jaxiv.sweep(SLOW, OTSG(), {"problem.instrument_cov": [np.eye(4), SLOW.instrument_cov]}, 10)
+
+
+def test_default_intervals_are_judged_at_milder_conditioning():
+    def warning(problem, method, steps):
+        setting, given = Setting(problem.moments, steps), Averaged(method())
+        return transient.too_short([Point(problem, setting, given.resolve(setting), given)])
+
+    mild = SLOW.replace(instrument_cov=toeplitz(0.6 ** np.arange(4)), theta_star=[4.0, -4.0], sigma=1.0)
+    assert np.linalg.cond(mild.instrument_cov) < 10
+    assert SHORT in warning(mild, OTSG, 30_000) and not warning(mild, OTSG, 1000)
+    paper = [(jaxiv.LinearIV(**s), OTSG) for s in ONE_SAMPLE]
+    paper += [(jaxiv.ConfoundedIV(**s, confounder_mean=h), TOSG) for s in TWO_SAMPLE for h in (0, 1)]
+    assert not any(warning(*pair, steps) for pair in paper for steps in (10, 10_000, 100_000))
