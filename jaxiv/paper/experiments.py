@@ -1,8 +1,10 @@
 """The paper's experiments. It states no step sizes, so these are our defaults, and Figure 1's are given."""
 
+import contextlib
 import itertools
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -10,13 +12,15 @@ import pandas as pd
 import xarray as xr
 
 from jaxiv.algorithms import CSO, O2SLS, OTSG, TOSG, Algorithm, TwoSLS
+from jaxiv.core.machine import cores
 from jaxiv.engine.precision import precision
+from jaxiv.engine.threads import wait
 from jaxiv.problems import ConfoundedIV, LinearIV, Problem
 from jaxiv.schedules import PowerLaw
 from jaxiv.simulation import probe
 from jaxiv.simulation.simulate import simulate, sweep
 
-TRIALS, STEPS = 50, 100_000
+TRIALS, STEPS, TIMED_TRIALS = 50, 100_000, 256
 # In the order of the paper's panels.
 ONE_SAMPLE = [
     {"d_x": d_x, "d_z": d_z, "rho": rho, "sigma": sigma}
@@ -65,35 +69,57 @@ def one_sample(steps: int, trials: int, seed: int) -> xr.Dataset:
     return sweep(LinearIV(), algorithms, points, steps, trials, seed, keep_trials=trials <= 4096)
 
 
+@contextlib.contextmanager
+def compiling_complexity() -> Iterator[None]:
+    """Compiles what `complexity` will time, on spare cores, while other work goes on. It waits at the end."""
+    pool = ThreadPoolExecutor(max(cores() - 1, 2))
+    try:
+        compiling = [
+            pool.submit(_seconds, problem, algorithm, 1) for _, problem, algorithm in _timed_pairs()[::-1]
+        ]
+        yield
+        for future in compiling:
+            wait(future)
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
 def complexity(seconds: float = 0.2, report: Callable[[], object] = lambda: None) -> pd.DataFrame:
     """The numbers in each state, and the wall time of one step of one stream, with all cores busy.
 
     The time includes drawing the row. It is the difference of two runs, which removes the fixed costs.
     """
     rows = []
-    for d_x, d_z in DIMENSIONS:
-        for name, algorithm in {"TOSG": TOSG(), "OTSG": OTSG(), "O2SLS": O2SLS(), "2SLS": TwoSLS()}.items():
-            problem = ConfoundedIV(d_x, d_z) if name == "TOSG" else LinearIV(d_x, d_z)
-            with precision(np.dtype("float32")):
-                size = probe.shapes(problem, probe.resolve(problem, algorithm, 1)).state_size
-            pace = _nanoseconds(problem, algorithm, seconds)
-            rows.append((name, d_x, d_z, STATE_SIZES[name], size, pace))
-            report()
+    for name, problem, algorithm in _timed_pairs():
+        with precision(np.dtype("float32")):
+            size = probe.shapes(problem, probe.resolve(problem, algorithm, 1)).state_size
+        pace = _nanoseconds(problem, algorithm, seconds)
+        rows.append((name, problem.d_x, problem.d_z, STATE_SIZES[name], size, pace))
+        report()
     return pd.DataFrame(rows, columns=["algorithm", "d_x", "d_z", "formula", "state_size", "ns_per_step"])
+
+
+def _timed_pairs() -> list[tuple[str, Any, Algorithm]]:
+    algorithms = {"TOSG": TOSG(), "OTSG": OTSG(), "O2SLS": O2SLS(), "2SLS": TwoSLS()}
+    return [
+        (name, (ConfoundedIV if name == "TOSG" else LinearIV)(d_x, d_z), algorithm)
+        for d_x, d_z in DIMENSIONS
+        for name, algorithm in algorithms.items()
+    ]
 
 
 def _point(setting: dict[str, Any]) -> dict[str, Any]:
     return {f"problem.{name}": value for name, value in setting.items()}
 
 
-def _nanoseconds(problem: Problem, algorithm: Algorithm, seconds: float, trials: int = 256) -> float:
-    def timed(steps: int) -> float:
-        began = time.perf_counter()
-        simulate(problem, algorithm, steps, trials, checkpoints=1)
-        return time.perf_counter() - began
+def _seconds(problem: Problem, algorithm: Algorithm, steps: int) -> float:
+    began = time.perf_counter()
+    simulate(problem, algorithm, steps, TIMED_TRIALS, checkpoints=1)
+    return time.perf_counter() - began
 
-    steps = 100
-    fixed = min(timed(steps) for _ in range(3))  # the first compiles
-    while (taken := timed(100 + steps)) < fixed + seconds:
-        steps *= 3
-    return (min(taken, timed(100 + steps)) - fixed) / (steps * trials) * 1e9
+
+def _nanoseconds(problem: Problem, algorithm: Algorithm, seconds: float) -> float:
+    fixed, steps = min(_seconds(problem, algorithm, 1) for _ in range(2)), 50
+    while (taken := _seconds(problem, algorithm, 1 + steps) - fixed) < seconds:
+        steps = int(steps * min(1.2 * seconds / max(taken, 1e-3), 20))  # aim just past the wanted time
+    return min(taken, _seconds(problem, algorithm, 1 + steps) - fixed) / (steps * TIMED_TRIALS) * 1e9
