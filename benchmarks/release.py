@@ -19,7 +19,7 @@ from speed import MAIN, ROWS
 
 FIRST_RELEASE = "9564b91"
 ROOT = Path(__file__).parent.parent
-SWEEP = MAIN._replace(trials=256, points=256)
+SWEEP = MAIN._replace(trials=256, steps=3000, points=256)
 SCALES = np.linspace(1, 0.5, 16)
 SHUFFLED = np.random.default_rng(0).permutation(256)
 GRIDS = {

@@ -10,6 +10,8 @@ EXTRA = "--xla_backend_extra_options="
 WHOLE_LOOPS = "xla_cpu_small_while_loop_byte_threshold"
 # The hash is one long chain of dependent operations. With this, LLVM keeps several vectors of it in flight.
 INTERLEAVE = "-force-vector-interleave"
+# Sums are cut to this length. Unrolling a longer loop, over trials, multiplies the time to compile.
+UNROLL = "-unroll-full-max-count"
 
 
 def configure_cpu(*, cache: str | os.PathLike[str] | None = None, interleave: int = 4) -> None:
@@ -24,7 +26,7 @@ def configure_cpu(*, cache: str | os.PathLike[str] | None = None, interleave: in
     """
     if interleave not in (1, 2, 4):
         raise InputError(f"interleave must be 1, 2 or 4, got {interleave!r}")
-    settings = {WHOLE_LOOPS: 100_000_000, INTERLEAVE: int(interleave)}
+    settings = {WHOLE_LOOPS: 100_000_000, INTERLEAVE: int(interleave), UNROLL: 16}
     flags = os.environ.get("XLA_FLAGS", "")
     if missing := ",".join(f"{name}={value}" for name, value in settings.items() if name not in flags):
         added = (

@@ -19,8 +19,6 @@ CPU_OPTIONS = {
     "xla_cpu_experimental_ynn_fusion_type": "",  # its library calls break up our fusions
     PASSES: "cpu-parallel-task-assigner",  # each core already has a tile
 }
-# LLVM unrolls a loop of one turn, and these passes then take most of the compilation for no gain.
-ONE_TURN_OPTIONS = {"xla_llvm_disable_expensive_passes": True}
 FEWEST_LANES = 32  # LLVM unrolls a shorter loop over trials, then vectorises the wrong axis
 LARGE_BYTES = 4_000
 L1_BYTES = 24_000
@@ -61,8 +59,6 @@ class TileShape:
         options = {} if self.wide else compiler_options()
         if self.large and PASSES in options:  # as one function, JAX 0.10 leaves its long loops scalar
             options[PASSES] += ",small-while-loop-hoisting"
-        if options and self.lanes == 16 * vectors_in_flight() > FEWEST_LANES:
-            options |= _accepted(tuple(ONE_TURN_OPTIONS.items()))
         return tuple(options.items())
 
 
@@ -177,11 +173,11 @@ def _batches(total: int, workers: int) -> int:
 
 def compiler_options() -> dict[str, Any]:
     """The options that speed jaxiv's scans up, for your own `jax.jit(f, compiler_options=...)`."""
-    return dict(_accepted(tuple(CPU_OPTIONS.items()))) if jax.default_backend() == "cpu" else {}
+    return dict(_accepted()) if jax.default_backend() == "cpu" else {}
 
 
 @functools.cache
-def _accepted(wanted: tuple[tuple[str, Any], ...]) -> tuple[tuple[str, Any], ...]:
+def _accepted() -> tuple[tuple[str, Any], ...]:
     def works(options: dict[str, Any]) -> bool:
         try:
             jax.jit(lambda x: x).lower(np.float32(0)).compile(options)
@@ -189,4 +185,6 @@ def _accepted(wanted: tuple[tuple[str, Any], ...]) -> tuple[tuple[str, Any], ...
             return False
         return True
 
-    return wanted if works(dict(wanted)) else tuple(option for option in wanted if works(dict([option])))
+    if works(CPU_OPTIONS):
+        return tuple(CPU_OPTIONS.items())
+    return tuple((name, value) for name, value in CPU_OPTIONS.items() if works({name: value}))

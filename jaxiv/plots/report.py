@@ -38,7 +38,8 @@ def figure(panels: Sequence[Panel], columns: int = 2, size: tuple[float, float] 
 
 
 def titled(title: str, panel: Panel, *args: Any, **options: Any) -> Panel:
-    return lambda ax: panel(*args, ax=ax, **options).set_title(title, loc="left", fontsize="medium")
+    # With a given height, matplotlib does not measure every tick label to place the title.
+    return lambda ax: panel(*args, ax=ax, **options).set_title(title, loc="left", fontsize="medium", y=1.0)
 
 
 def _figures(result: xr.Dataset) -> Iterator[tuple[str, list[Panel]]]:

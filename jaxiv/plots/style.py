@@ -115,6 +115,7 @@ def save(figure: Figure, stem: Path, formats: Iterable[str] = ("png",)) -> list[
         buffer = io.BytesIO()
         figure.savefig(buffer, format=path.suffix[1:], dpi=130)
         files.write_atomically(path, buffer.getbuffer())
+        figure.set_layout_engine(None)  # it is laid out now, which took as long as drawing it
     return paths
 
 

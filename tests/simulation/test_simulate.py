@@ -263,6 +263,7 @@ def test_configure_cpu_keeps_the_users_flags(monkeypatch):
     jaxiv.configure_cpu()
     jaxiv.configure_cpu()
     ours = "xla_cpu_small_while_loop_byte_threshold=100000000,-force-vector-interleave=4"
+    ours += ",-unroll-full-max-count=16"
     assert os.environ["XLA_FLAGS"] == f"--xla_dump_to=here --xla_backend_extra_options={ours},mine=1"
 
 
