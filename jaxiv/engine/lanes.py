@@ -7,6 +7,7 @@ of their own; every other goes through `jax.vmap`, so any JAX function works.
 """
 
 import functools
+import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -90,6 +91,8 @@ def _batch(operation: Operation, values: list[Value], types: list[Any], out: Any
         return operation.bind(first)
     elif name == "reduce_sum" and len(params["axes"]) == 1:
         return [_sum(first, params["axes"][0])]
+    elif name == "reduce_sum" and not out.shape:
+        return [_sum(first.reshape(math.prod(shapes[0]), lanes), 0)]
     elif name == "dot_general" and len(params["dimension_numbers"][0][0]) <= 1 and out.dtype != bool:
         return [_dot(values, shapes, params["dimension_numbers"], out, lanes)]
     if name == "jit":  # kept whole for its effects; there may be anything inside

@@ -122,7 +122,7 @@ class Policy:
         if points == 1:
             return shape
         # The less a point has of its own, the more of them it takes to pay for what they share.
-        most = int(np.clip(POINTS * sizes.whole / max(sizes.mean, 1), POINTS, MOST_POINTS))
+        most = int(np.clip(8 * sizes.whole / max(sizes.mean, 1), POINTS, MOST_POINTS))
         rows_of_tiles = ceil_div(self.workers(), ceil_div(trials, shape.trials))
         most = min(most, ceil_div(points, rows_of_tiles))  # a tile for each worker
         unit = sizes.abreast if sizes.abreast <= most else 1  # so that no two tiles compute the same copy

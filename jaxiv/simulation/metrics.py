@@ -82,7 +82,7 @@ class Observer(Spec):
         if half_width is not None:
             seen["width"] = 2 * half_width
         if gamma is not None and self.truth.gamma is not None:
-            seen["first_stage_error"] = ((gamma - self.truth.gamma) ** 2).sum(0).sum()
+            seen["first_stage_error"] = ((gamma - self.truth.gamma) ** 2).sum()
         if self.limit is not None:
             seen["limit_error"] = ((theta - self.limit) ** 2).sum()
         if self.test is not None:
@@ -95,7 +95,7 @@ class Observer(Spec):
             seen[name] = jnp.asarray(value, float)
         diverged = ~(seen["sq_error"] <= BLOWN_UP)
         if gamma is not None:
-            diverged |= ~((gamma**2).sum(0).sum() <= BLOWN_UP)
+            diverged |= ~((gamma**2).sum() <= BLOWN_UP)
         return seen | {"diverged": diverged}
 
     def _function_metrics(self, g: Callable[..., jax.Array], theta: Tree, rows: Row) -> dict[str, jax.Array]:
