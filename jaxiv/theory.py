@@ -17,8 +17,10 @@ from jaxiv.core.errors import InputError
 from jaxiv.core.tracing import compiled, trace
 from jaxiv.core.types import ArrayLike, Moments, Row, Setting, Source
 from jaxiv.optimizers import as_step
-from jaxiv.problems import ConfoundedIV, LinearIV, Problem
+from jaxiv.problems import ConfoundedIV, HeteroskedasticIV, LinearIV, Markov, Problem, StatefulProblem
 from jaxiv.problems.base import monte_carlo, source_of
+from jaxiv.problems.stateful import rows_along_paths
+from jaxiv.problems.wrapper import unwrapped
 from jaxiv.schedules import Schedule
 
 
@@ -29,12 +31,27 @@ def moments(problem: Problem) -> Moments:
 
 def moments_with_tails(problem: Problem) -> Moments:
     """The moments as default steps need them. A closed form of your own gets its `tails` from draws."""
+    problem = unwrapped(problem)
     m = problem.moments()
-    if type(problem).moments in (LinearIV.moments, ConfoundedIV.moments) or m.tails is not None:
+    gaussian = type(problem).moments in (LinearIV.moments, ConfoundedIV.moments, HeteroskedasticIV.moments)
+    if (gaussian and getattr(problem, "freedom", None) is None) or m.tails is not None:
         return m
-    rows, m = monte_carlo(Partial(Source.sample, source_of(problem))), copy.copy(m)
+    rows, m = sample_rows(problem), copy.copy(m)
     m.tails = Moments.tail(rows.z), Moments.tail(rows.x)
     return m
+
+
+def sample_rows(problem: Problem) -> Row:
+    """The 65,536 fixed draws that moments are estimated from."""
+    problem = unwrapped(problem)
+    if isinstance(problem, StatefulProblem):
+        return rows_along_paths(problem)
+    return monte_carlo(Partial(Source.sample, source_of(problem)))
+
+
+def long_run_factor(problem: Problem) -> ArrayLike:
+    """What dependence multiplies the variance of 2SLS by: 1 if there is none, and None if unknown."""
+    return problem.long_run_factor() if isinstance(problem, StatefulProblem) else 1.0
 
 
 def mu(problem: Problem) -> ArrayLike:
@@ -60,16 +77,30 @@ def sgd_limit(problem: Problem) -> ArrayLike:
 def twosls_covariance(problem: Problem | Moments) -> ArrayLike:
     """T times the covariance of 2SLS on T rows, as T grows. Infinite if 2SLS is not identified.
 
-    It warns if it rests on estimated moments that are too noisy.
+    It warns if it rests on estimated moments that are too noisy. For dependent rows it is corrected where
+    that is known, as for `Markov(LinearIV(...))`, and refused elsewhere.
     """
-    m = problem if isinstance(problem, Moments) else problem.moments()
+    m, factor = _moments_and_factor(problem)
     xp = checks.namespace(m)
     collinear = not checks.traced(m) and np.linalg.eigvalsh(m.fitted)[0] <= 1e-12 * m.xx.trace()
     if collinear or not m.identified:
         return np.full(m.xx.shape, np.inf)
     m.warn_if_unsure("zx", "zzuu")
     weights = xp.linalg.solve(m.fitted, m.first_stage.T)
-    return weights @ m.zzuu @ weights.T
+    return factor * weights @ m.zzuu @ weights.T
+
+
+def gmm_covariance(problem: Problem | Moments) -> ArrayLike:
+    """T times the covariance of efficient GMM on E[Z (Y - X.theta)] = 0, which `SGMM` approaches.
+
+    No estimator that uses only these moments does better. It equals `twosls_covariance` for homoskedastic
+    errors, or for as many instruments as regressors.
+    """
+    m, factor = _moments_and_factor(problem)
+    xp, twosls = checks.namespace(m), twosls_covariance(m)
+    if not checks.traced(twosls) and not (np.isfinite(twosls).all() and twosls.any()):
+        return twosls
+    return factor * xp.linalg.inv(m.zx.T @ xp.linalg.pinv(m.zzuu, hermitian=True) @ m.zx)
 
 
 def efficiency_bound(problem: Problem | Moments, steps: ArrayLike) -> ArrayLike:
@@ -100,6 +131,8 @@ def theorem1_bound(problem: Problem, horizons: ArrayLike, theta0: ArrayLike = 0.
     moment assumptions allow. The bound scales its noise by |theta*|^2, so it fails near theta* = 0.
     """
     horizons = checks.real("horizons", horizons, checks.Range(2.0), None)
+    if isinstance(problem, StatefulProblem):
+        raise _dependent(problem)
     theta, m = _theta_star(problem), problem.moments()
     row, mean = monte_carlo(Partial(_with_mean, problem))
     if row.x2 is None or mean is None:
@@ -162,7 +195,24 @@ def _recursion(schedule: Schedule, m: Moments, error: jax.Array, steps: int) -> 
     return jax.lax.scan(step, (error, jnp.outer(error, error)), rates)[1]
 
 
+def _moments_and_factor(problem: Problem | Moments) -> tuple[Moments, ArrayLike]:
+    if isinstance(problem, Moments):
+        return problem, 1.0
+    if (factor := long_run_factor(problem)) is None:
+        raise _dependent(problem)
+    return problem.moments(), factor
+
+
+def _dependent(problem: Problem) -> InputError:
+    return InputError(f"this result assumes independent rows, and those of {type(problem).__name__} are not")
+
+
 def _theta_star(problem: Problem) -> ArrayLike:
+    """For a result that holds if each row has the same law."""
+    while isinstance(problem, Markov):
+        problem = problem.problem
+    if isinstance(problem, StatefulProblem):
+        raise _dependent(problem)
     theta = problem.truth().theta
     if theta is None:
         raise InputError(f"this needs a linear problem, and {type(problem).__name__} has no theta_star")

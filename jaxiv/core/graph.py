@@ -28,6 +28,11 @@ class Operation(NamedTuple):
     inputs: tuple[int, ...]
     outputs: tuple[int, ...]
 
+    def uses(self, *primitives: str) -> bool:
+        """Itself, or inside a loop, a branch or a call."""
+        inner = (op for graph in _graphs_in(list(self.params.values())) for op in graph.operations)
+        return self.primitive.name in primitives or any(operation.uses(*primitives) for operation in inner)
+
     def bind(self, *arrays: Any) -> list[Any]:
         out = self.primitive.bind(*arrays, **self.primitive.get_bind_params(self.params))
         return list(out) if self.primitive.multiple_results else [out]

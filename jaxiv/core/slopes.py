@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxiv.core.graph import Operation
-from jaxiv.core.tracing import record, shape_of
+from jaxiv.core.tracing import record, shape_of, strongly_typed
 
 # Their slopes can be infinite; or, for a product, the other factor can be a NaN that a `where` then drops.
 SINGULAR = frozenset({"sqrt", "rsqrt", "cbrt", "div", "pow", "integer_pow", "log", "mul"})
@@ -20,7 +20,7 @@ def with_finite_slopes(function: Callable[..., Any], *arguments: Any) -> Any:
     Adam takes the root of a squared gradient, and OTSG's first gradient is exactly zero. The root's slope
     is then infinite, though what it multiplies is zero. The values themselves are never changed.
     """
-    arguments = jax.tree.map(lambda a: jnp.asarray(a, jnp.result_type(a)), arguments)
+    arguments = strongly_typed(arguments)
     traced = record(function, *jax.tree.map(shape_of, arguments))
     graph, given = traced.graph, [*jax.tree.leaves(arguments), *traced.captured]
     used = {graph.inputs[i]: given[i] for i in sorted(graph.reads(graph.outputs))}

@@ -15,8 +15,13 @@ from jaxiv.core.errors import InputError
 
 
 def field(default: Any = MISSING, convert: Callable[[str, Any], Any] | None = None, **metadata: Any) -> Any:
-    """A field whose value passes through `convert(name, value)`, unless it is a default of None."""
-    return dataclasses.field(default=default, metadata={"convert": convert, **metadata})
+    """A field whose value passes through `convert(name, value)`, unless it is a default of None.
+
+    One added after a release is `kw_only`, so that the fields of users' subclasses keep their positions.
+    """
+    return dataclasses.field(
+        default=default, kw_only=metadata.pop("kw_only", False), metadata={"convert": convert, **metadata}
+    )
 
 
 def number(

@@ -132,6 +132,11 @@ def shape_of(array: Any) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(array.shape, array.dtype)
 
 
+def strongly_typed(tree: Any) -> Any:
+    """As the carry of a loop must be."""
+    return jax.tree.map(lambda a: a if is_key(a) else jnp.asarray(a, jnp.result_type(a)), tree)
+
+
 def _abstract(leaf: Any) -> jax.ShapeDtypeStruct:
     kind = jax.dtypes.canonicalize_dtype(kind_of(leaf), allow_extended_dtype=True)
     return jax.ShapeDtypeStruct(np.shape(leaf), kind)

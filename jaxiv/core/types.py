@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 import jax
 
@@ -51,15 +51,34 @@ class State(NamedTuple):
 
 
 class Source(Spec):
-    """What the engine draws rows from: `draw` takes `normals` standard normals, or a key if that is 0."""
+    """What the engine draws rows from: each from `normals` standard normals, or from a key if that is 0.
 
+    Independent rows need only `draw`. A source with a state overrides the four methods below `sample`.
+    """
+
+    independent: ClassVar[bool] = True
     draw: Callable[[jax.Array], Row]
     normals: int
 
+    def randomness(self, key: jax.Array) -> jax.Array:
+        return jax.random.normal(key, (self.normals,), "float32").astype(float) if self.normals else key
+
     def sample(self, key: jax.Array) -> Row:
-        if not self.normals:
-            return self.draw(key)
-        return self.draw(jax.random.normal(key, (self.normals,), "float32").astype(float))
+        return self.draw(self.randomness(key))
+
+    def start(self, randomness: jax.Array) -> Tree:
+        return ()
+
+    def advance(self, state: Tree, randomness: jax.Array, t: jax.Array) -> tuple[Tree, Row]:
+        return state, self.draw(randomness)
+
+    def theta(self, state: Tree, t: jax.Array) -> ArrayLike:
+        """theta* after step t, if it moves."""
+        return None
+
+    def held_out(self, state: Tree, randomness: jax.Array, t: jax.Array) -> Row:
+        """A row to measure on after step t, which the stream never sees."""
+        return self.draw(randomness)
 
 
 class _Moments(NamedTuple):
@@ -144,12 +163,27 @@ class Setting:
     """Of the rule for default steps. A folder records it, and carries on with the rule that it began with."""
 
     def __init__(
-        self, moments: Callable[[], Moments], steps: int, averaged: bool = False, edition: int = EDITION
+        self,
+        moments: Callable[[], Moments],
+        steps: int,
+        averaged: bool = False,
+        edition: int = EDITION,
+        rows: Callable[[], Row] | None = None,
     ) -> None:
         self._moments, self.steps, self.averaged = functools.cache(moments), steps, averaged
-        self.edition = edition
+        self.edition, self._rows = edition, rows and functools.cache(rows)
         self.defaults: dict[Callable[..., Any], Any] = {}  # the step that each rule has given here
 
     @property
     def moments(self) -> Moments:
         return self._moments()
+
+    @property
+    def rows(self) -> Row:
+        """Rows from the problem, stacked, for a default that needs more than moments."""
+        if self._rows is None:
+            raise InputError("no default step exists without rows to look at; give the steps explicitly")
+        return self._rows()
+
+    def changed(self, steps: int, averaged: bool) -> "Setting":
+        return Setting(self._moments, steps, averaged, self.edition, self._rows)

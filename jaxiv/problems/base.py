@@ -19,7 +19,7 @@ MOMENT_DRAWS = 2**16
 
 
 class Problem(Spec):
-    """A stream of independent rows, and the truth behind it.
+    """A stream of independent rows, and the truth behind it. For dependent rows, see `StatefulProblem`.
 
     A subclass gives `theta_star` (and `gamma_star` if E[X | Z] is linear), and one of:
 
@@ -91,20 +91,20 @@ def source_of(problem: Problem, reads: tuple[str, ...] = Row._fields) -> Source:
     return problem.source(reads)
 
 
-def monte_carlo(draw: Partial) -> Tree:
+def monte_carlo(draw: Partial, count: int = MOMENT_DRAWS) -> Tree:
     """Many draws of `draw(key)`, the same at every call: float64 NumPy arrays unless traced."""
     with one_call():
-        if checks.traced(draw) or trace(_draws, draw).captured:
-            return compiled(_draws, draw)
+        if checks.traced(draw) or trace(_draws, draw, count=count).captured:
+            return compiled(_draws, draw, count=count)
         # One precision, so that a default step does not depend on the precision of the run.
         with jax.enable_x64(False):
-            traced = trace(_draws, draw)
+            traced = trace(_draws, draw, count=count)
             with jax.ensure_compile_time_eval():
                 return jax.tree.map(lambda a: np.asarray(a, np.float64), call(traced, jax.tree.leaves(draw)))
 
 
-def _draws(draw: Partial) -> Tree:
-    return jax.vmap(draw)(jax.random.split(jax.random.key(0), MOMENT_DRAWS))
+def _draws(draw: Partial, count: int) -> Tree:
+    return jax.vmap(draw)(jax.random.split(jax.random.key(0), count))
 
 
 def _owner(cls: type, name: str) -> type:
@@ -117,13 +117,13 @@ def _rows_hook(cls: type) -> str:
     return next(name for name in ("source", "transform", "sample") if name in own)
 
 
-def _floats(row: Any) -> Row:
+def as_floats(row: Any) -> Row:
     return Row(*(None if value is None else jnp.asarray(value, float) for value in as_row(row)))
 
 
 def _sample(problem: Problem, key: jax.Array) -> Row:
-    return _floats(problem.sample(key))
+    return as_floats(problem.sample(key))
 
 
 def _transform(problem: Problem, normals: jax.Array) -> Row:
-    return _floats(problem.transform(normals))
+    return as_floats(problem.transform(normals))

@@ -11,10 +11,16 @@ from jax.tree_util import Partial
 from jaxiv.core import checks, limits
 from jaxiv.core.checks import NON_NEGATIVE
 from jaxiv.core.errors import InputError
-from jaxiv.core.spec import number, option, size
+from jaxiv.core.spec import field, number, option, size
 from jaxiv.core.types import ArrayLike, Estimate, Moments, Row, Source
 from jaxiv.problems import estimated
 from jaxiv.problems.base import Problem, monte_carlo
+
+FREEDOM = checks.Range(2.0, open_low=True)
+
+
+def _freedom(name: str, value: Any) -> Any:
+    return checks.real(name, value, FREEDOM)
 
 
 class _Gaussian(Problem):
@@ -81,6 +87,8 @@ class LinearIV(_Gaussian):
         instrument_cov: The covariance of Z; by default the identity.
         strength: Multiplies `gamma_star`. Small values make the instruments weak.
         noise: The standard deviation of the outcome's own noise.
+        freedom: If given, each entry of e and the outcome's own noise are Student t with these degrees of
+            freedom, above 2, and scaled to the same variances.
     """
 
     kind: ClassVar[str] = "linear"
@@ -91,16 +99,21 @@ class LinearIV(_Gaussian):
     instrument_cov: ArrayLike = number(None, ndim=2)
     strength: float = number(1.0)
     noise: float = number(0.5, NON_NEGATIVE)
+    freedom: float | None = field(None, _freedom, within=FREEDOM, kw_only=True)
 
     def source(self, reads: tuple[str, ...] = Row._fields) -> Source:
         root = None if self.instrument_cov is None else self._root()
-        return Source(Partial(LinearIV._draw, self, root, self.truth().gamma), self.d_z + self.d_x + 1)
+        errors = (self.d_x + 1) * (1 if self.freedom is None else 2)
+        return Source(Partial(LinearIV._draw, self, root, self.truth().gamma), self.d_z + errors)
 
     def _draw(self, root: jax.Array | None, gamma: jax.Array, normals: jax.Array) -> Row:
         z = normals[: self.d_z] if root is None else normals[: self.d_z] @ root
-        e = self.sigma * normals[self.d_z : -1]
+        errors = normals[self.d_z :]
+        if self.freedom is not None:
+            errors = _student(errors[: self.d_x + 1], errors[self.d_x + 1 :], self.freedom)
+        e = self.sigma * errors[:-1]
         x = z @ gamma + e
-        return Row(z, x, x @ self.theta_star + self.rho * e[0] + self.noise * normals[-1])
+        return Row(z, x, x @ self.theta_star + self.rho * e[0] + self.noise * errors[-1])
 
     def moments(self) -> Moments:
         zz, gamma, eye = self._cov(), self.truth().gamma, np.eye(self.d_x)
@@ -195,6 +208,12 @@ class ConfoundedIV(_Gaussian):
     def _signal(self, root: jax.Array, key: jax.Array) -> tuple[jax.Array, jax.Array]:
         z = jax.random.normal(key, (self.d_z,)) @ root
         return z, self._phi(self.strength * z @ self.gamma_star)
+
+
+def _student(a: jax.Array, b: jax.Array, freedom: ArrayLike) -> jax.Array:
+    """Student t of variance 1 from two normals, by Bailey's polar method. With much freedom it is `a`."""
+    square = jnp.maximum(a**2 + b**2, 1e-12)
+    return a * jnp.sqrt((freedom - 2) * jnp.expm1(square / freedom) / square)
 
 
 def _triangularise(matrix: ArrayLike) -> tuple[ArrayLike, ArrayLike]:

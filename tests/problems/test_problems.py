@@ -29,10 +29,11 @@ def outer(a, b):
     "problem",
     [
         jaxiv.LinearIV(2, 3, rho=2.0, sigma=0.8, **GENERAL),
+        jaxiv.HeteroskedasticIV(2, 4, heteroskedasticity=0.3),
         jaxiv.ConfoundedIV(2, 3, c=0.6, confounder_mean=1.0, **GENERAL),
         jaxiv.ConfoundedIV(2, 3, c=0.6, phi="square", confounder_mean=0.5, **GENERAL),
     ],
-    ids=["linear", "confounded", "square"],
+    ids=["linear", "heteroskedastic", "confounded", "square"],
 )
 def test_draws_have_the_stated_moments(problem):
     (z, x, y, x2), m = jaxiv.draw(problem, ROWS), problem.moments()

@@ -1,0 +1,76 @@
+"""Rows that are correlated over time, each with the law that it had."""
+
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+
+from jaxiv.core import checks
+from jaxiv.core.checks import Range
+from jaxiv.core.errors import InputError
+from jaxiv.core.spec import number
+from jaxiv.core.types import ArrayLike, Row, Source, Tree
+from jaxiv.problems.base import source_of
+from jaxiv.problems.drifting import Drifting
+from jaxiv.problems.gaussian import ConfoundedIV, LinearIV
+from jaxiv.problems.wrapper import _Wrapper
+
+
+class Markov(_Wrapper):
+    """A problem whose rows are made from normals that follow a stationary AR(1).
+
+        n_t = correlation n_{t-1} + sqrt(1 - correlation^2) e_t,   n_0, e_t ~ N(0, I)
+
+    Args:
+        problem: Any problem that is a function of normals.
+        correlation: Between -1 and 1. At 0 the rows are those of `problem`, draw for draw.
+    """
+
+    correlation: float = number(0.9, Range(-1.0, 1.0, open_low=True))
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not checks.traced(self.correlation) and self.correlation == 1:
+            raise InputError("Markov.correlation must be below 1, or every row would be the first")
+        if isinstance(self.problem, Drifting):
+            raise InputError(
+                "Markov would correlate the steps of the drift too; use Drifting(Markov(problem))"
+            )
+        if not source_of(self.problem).normals:
+            raise InputError(
+                f"Markov correlates the normals behind the rows, and {type(self.problem).__name__} draws "
+                "from a key; give it noise_size() and transform(normals), or write a StatefulProblem"
+            )
+
+    def source(self, reads: tuple[str, ...] = Row._fields) -> Source:
+        inner = source_of(self.problem, reads)
+        return _MarkovSource(inner.draw, inner.normals, inner, self.correlation)
+
+    def long_run_factor(self) -> ArrayLike:
+        """Where z and the error are independent and linear in the normals, z u has correlation r^2."""
+        inner = self.problem
+        linear = type(inner) is LinearIV and inner.freedom is None
+        centred = type(inner) is ConfoundedIV and not (
+            checks.traced(inner.confounder_mean) or inner.confounder_mean
+        )
+        return (1 + self.correlation**2) / (1 - self.correlation**2) if linear or centred else None
+
+
+class _MarkovSource(Source):
+    independent: ClassVar[bool] = False
+    inner: Source
+    correlation: float
+
+    def start(self, randomness: jax.Array) -> Tree:
+        return randomness, self.inner.start(randomness)
+
+    def advance(self, state: Tree, randomness: jax.Array, t: jax.Array) -> tuple[Tree, Row]:
+        normals = self.correlation * state[0] + jnp.sqrt(1 - self.correlation**2) * randomness
+        own, row = self.inner.advance(state[1], normals, t)
+        return (normals, own), row
+
+    def theta(self, state: Tree, t: jax.Array) -> ArrayLike:
+        return self.inner.theta(state[1], t)
+
+    def held_out(self, state: Tree, randomness: jax.Array, t: jax.Array) -> Row:
+        return self.inner.held_out(state[1], randomness, t)
