@@ -3,7 +3,10 @@ from . import theory as theory
 from .algorithms import CSO as CSO
 from .algorithms import O2SLS as O2SLS
 from .algorithms import OTSG as OTSG
+from .algorithms import S2SLS as S2SLS
 from .algorithms import SGD as SGD
+from .algorithms import SGMM as SGMM
+from .algorithms import SLIM as SLIM
 from .algorithms import TOSG as TOSG
 from .algorithms import Algorithm as Algorithm
 from .algorithms import Averaged as Averaged
@@ -35,11 +38,16 @@ from .fitting.resample import resample as resample
 from .models import MLP as MLP
 from .models import FeatureBasis as FeatureBasis
 from .models import Model as Model
+from .models import Module as Module
 from .optimizers import Optimizer as Optimizer
 from .problems import ConfoundedIV as ConfoundedIV
+from .problems import Drifting as Drifting
+from .problems import HeteroskedasticIV as HeteroskedasticIV
 from .problems import LinearIV as LinearIV
+from .problems import Markov as Markov
 from .problems import NonlinearIV as NonlinearIV
 from .problems import Problem as Problem
+from .problems import StatefulProblem as StatefulProblem
 from .schedules import Constant as Constant
 from .schedules import FreeForm as FreeForm
 from .schedules import PowerLaw as PowerLaw

@@ -1,7 +1,7 @@
-"""Nonlinear models g(theta, x) for TOSG and SGD. Any differentiable function serves; these ship."""
+"""Nonlinear models: a g(theta, x), or a first stage. Any differentiable function serves; these ship."""
 
 from collections.abc import Callable
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -93,3 +93,52 @@ class MLP(Model):
         for layer in theta[:-1]:
             x = ACTIVATIONS[self.activation](x @ layer["weight"] + layer["bias"])
         return x @ theta[-1]["weight"] + theta[-1]["bias"]
+
+
+class _Held:
+    """Keeps a module out of the pytree. Its weights are only where theta starts."""
+
+    def __init__(self, module: Any) -> None:
+        self.module = module
+
+    def __repr__(self) -> str:
+        return type(self.module).__name__
+
+
+def _hold(name: str, value: Any) -> _Held:
+    if not isinstance(value, _Held) and not callable(value):
+        raise InputError(f"{name} must be an Equinox or Flax module, got {value!r}")
+    return value if isinstance(value, _Held) else _Held(value)
+
+
+class Module(Model):
+    """A module of Equinox or Flax that maps x to one number, as a model. jaxiv imports neither.
+
+    Theta is the list of its floating-point arrays. A Flax Linen module has none yet, so theta is its
+    variables, initialised with `seed`.
+    """
+
+    module: Any = field(convert=_hold, static=True)
+    seed: int = size(0, low=0)
+
+    def init(self, d_x: int) -> Tree:
+        module = self.module.module
+        if hasattr(module, "apply"):
+            theta = module.init(jax.random.key(self.seed), jnp.zeros(d_x, jnp.float32))
+        elif not (theta := [leaf for leaf in jax.tree.leaves(module) if _is_weight(leaf)]):
+            raise InputError(f"{self.module!r} holds no floating-point array, so there is nothing to learn")
+        return jax.tree.map(lambda leaf: jnp.asarray(leaf, float), theta)
+
+    def __call__(self, theta: Tree, x: jax.Array) -> jax.Array:
+        module = self.module.module
+        out = module.apply(theta, x) if hasattr(module, "apply") else self.with_weights(theta)(x)
+        return jnp.reshape(out, ()) if jnp.size(out) == 1 else out
+
+    def with_weights(self, theta: Tree) -> Any:
+        """The Equinox or NNX module with these weights, such as the theta that `replay` gives."""
+        weights = iter(theta)
+        return jax.tree.map(lambda leaf: next(weights) if _is_weight(leaf) else leaf, self.module.module)
+
+
+def _is_weight(leaf: Any) -> bool:
+    return hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.floating)

@@ -1,19 +1,17 @@
 """Polyak-Ruppert averaging, with online confidence intervals."""
 
-import functools
-import math
 from collections.abc import Callable
-from statistics import NormalDist
 from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
-from jaxiv.algorithms.base import Algorithm
+from jaxiv.algorithms import means
+from jaxiv.algorithms.base import Algorithm, whole_number
+from jaxiv.algorithms.gmm import S2SLS
 from jaxiv.algorithms.least_squares import O2SLS, TwoSLS
 from jaxiv.core import checks
-from jaxiv.core.checks import NON_NEGATIVE
 from jaxiv.core.errors import InputError
 from jaxiv.core.linalg import solve_psd
 from jaxiv.core.spec import field, option
@@ -25,23 +23,19 @@ INTERVALS = ("random_scaling", "sandwich")
 class AveragedState(NamedTuple):
     inner: Tree
     mean: jax.Array
-    lost: jax.Array  # what rounding dropped from the mean; without it float32 stalls near 1e6 steps
+    lost: jax.Array  # what rounding dropped from the mean
     spread: tuple[jax.Array, jax.Array]  # the accumulators of the interval
 
 
 def _averageable(name: str, value: Any) -> Algorithm:
     if not isinstance(value, Algorithm):
         raise InputError(f"{name} must be an algorithm, got {value!r}")
-    if isinstance(value, O2SLS | TwoSLS | Averaged):
+    if isinstance(value, O2SLS | TwoSLS | S2SLS | Averaged):
         raise InputError(
             f"{type(value).__name__} is already an average over the rows, so intervals around an average "
             "of it would be wrong; average a gradient method such as OTSG or TOSG"
         )
     return value
-
-
-def _whole(name: str, value: Any) -> Any:
-    return value if checks.traced(value) else float(checks.count(name, value, 0))
 
 
 class Averaged(Algorithm):
@@ -57,7 +51,7 @@ class Averaged(Algorithm):
     """
 
     algorithm: Algorithm = field(convert=_averageable)
-    burn_in: float = field(0.0, _whole, within=NON_NEGATIVE, whole=True)
+    burn_in: float = whole_number(0.0, low=0)
     intervals: str = option("random_scaling", among=INTERVALS)
     level: float = field(0.95, checks.confidence, static=True)
 
@@ -70,8 +64,10 @@ class Averaged(Algorithm):
             raise InputError(
                 f"burn_in = {self.burn_in:.0f} leaves nothing of {setting.steps} steps to average"
             )
-        inner = Setting(lambda: setting.moments, setting.steps, averaged=True, edition=setting.edition)
-        return self.replace(algorithm=self.algorithm.resolve(inner))
+        return self.replace(algorithm=self.algorithm.resolve(setting.changed(setting.steps, averaged=True)))
+
+    def first_stage_function(self) -> Callable[[Tree, jax.Array], jax.Array] | None:
+        return self.algorithm.first_stage_function()
 
     def regression(self) -> Callable[[Tree, jax.Array], jax.Array] | None:
         return self.algorithm.regression()
@@ -87,9 +83,7 @@ class Averaged(Algorithm):
     def step(self, state: AveragedState, row: Row, t: jax.Array) -> AveragedState:
         inner = self.algorithm.step(state.inner, row, t)
         n = jnp.maximum(t - self.burn_in, 1)  # at 1, every accumulator starts afresh
-        move = (self._iterate(inner) - state.mean) / n
-        mean = state.mean + (move + state.lost)
-        lost = (move + state.lost) - (mean - state.mean)
+        mean, lost, move = means.add_to_mean(state.mean, state.lost, self._iterate(inner), n)
         if self.intervals == "sandwich":
             # The structural residual; the one in OTSG's update would make the interval too wide.
             w, residual = self.algorithm.instrument(state.inner, row), row.y - row.x @ state.mean
@@ -97,10 +91,7 @@ class Averaged(Algorithm):
             score = w * residual
             spread = bread + (jnp.outer(w, row.x) - bread) / n, meat + (jnp.outer(score, score) - meat) / n
         else:
-            # Welford's update of the past means, weighted by s^2, around the present mean.
-            weight = 6 * n / ((n + 1) * (2 * n + 1))
-            gap, variance = state.spread[0] - move, state.spread[1]
-            spread = gap - weight * gap, variance + weight * ((1 - weight) * gap**2 - variance)
+            spread = means.add_to_spread(state.spread, move, n)
         return AveragedState(inner, mean, lost, spread)
 
     def estimate(self, state: AveragedState) -> Estimate:
@@ -109,37 +100,11 @@ class Averaged(Algorithm):
 
     def half_width(self, state: AveragedState, t: jax.Array) -> jax.Array:
         n = jnp.maximum(t - self.burn_in, 1)
-        if self.intervals == "sandwich":
-            bread, meat = state.spread
-            inverse = solve_psd((bread + bread.T) / 2, jnp.eye(len(bread)))
-            variance = jnp.maximum(((inverse @ meat) * inverse).sum(1), 0) / n
-            critical = NormalDist().inv_cdf((1 + self.level) / 2)
-        else:
-            gap, around = state.spread
-            variance = (around + gap**2) * (1 + 1 / n) * (2 + 1 / n) / 6
-            critical = random_scaling_critical_value(self.level)
-        # No width yet is no interval: the root would also have no derivative there.
-        exists = (n > 1) & (variance > 0)
-        return jnp.where(exists, critical * jnp.sqrt(jnp.where(exists, variance, 1)), 0)
+        if self.intervals == "random_scaling":
+            return means.random_scaling_width(state.spread, n, self.level)
+        bread, meat = state.spread
+        inverse = solve_psd((bread + bread.T) / 2, jnp.eye(len(bread)))
+        return means.normal_width(((inverse @ meat) * inverse).sum(1), n, self.level)
 
     def _iterate(self, inner: Tree) -> jax.Array:
         return ravel_pytree(self.algorithm.estimate(inner).theta)[0]
-
-
-@functools.cache
-def random_scaling_critical_value(level: float = 0.95) -> float:
-    """The c with P(|t| > c) = 1 - level, for the random-scaling t statistic.
-
-    >>> round(random_scaling_critical_value(0.95), 3)
-    6.747
-    """
-    from scipy import integrate, optimize
-
-    def density(phi: float, c: float) -> float:
-        u = c / math.sin(phi)
-        return math.sqrt(2 * u * math.exp(-u) / -math.expm1(-2 * u))  # sqrt(u / sinh u)
-
-    def excess(c: float) -> float:
-        return 2 / math.pi * integrate.quad(density, 0, math.pi / 2, (c,))[0] - (1 - level)
-
-    return float(optimize.brentq(excess, 1e-3, 50))

@@ -12,8 +12,13 @@ from jaxiv.core import checks
 from jaxiv.core.errors import InputError
 from jaxiv.core.spec import Spec, field
 from jaxiv.core.types import Estimate, Row, Setting, Tree
+from jaxiv.models import Model
 from jaxiv.optimizers import as_step
 from jaxiv.schedules import StepRule
+
+
+class NoInstrument(InputError, NotImplementedError):
+    pass
 
 
 def step_size(stage: str = "theta") -> Any:
@@ -26,6 +31,46 @@ def start(name: str, value: Any, *shape: int) -> jax.Array:
     return jnp.zeros(shape) if value is None else jnp.asarray(checks.shaped(name, value, shape), float)
 
 
+def first_theta(model: Any, theta0: Tree, d_x: int) -> Tree:
+    """The start of an algorithm that takes a `model`."""
+    if model is None:
+        return start("theta0", theta0, d_x)
+    if theta0 is not None:
+        return jax.tree.map(lambda leaf: jnp.asarray(leaf, float), theta0)
+    if not isinstance(model, Model):
+        raise InputError(
+            "a model given as a function needs theta0, its starting parameters; "
+            "for an Equinox or Flax module, use jaxiv.Module(module)"
+        )
+    return model.init(d_x)
+
+
+def whole_number(default: Any, low: int) -> Any:
+    """A field that counts rows. It is a leaf, so a new value compiles nothing, but is never tuned."""
+
+    def convert(name: str, value: Any) -> Any:
+        return value if checks.traced(value) else float(checks.count(name, value, low))
+
+    return field(default, convert, within=checks.Range(low), whole=True)
+
+
+def as_parameters(name: str, value: Any) -> Tree:
+    """An array, or any pytree of arrays. A list of plain numbers is one array."""
+    if isinstance(value, list | tuple) and all(isinstance(v, int | float) for v in value):
+        return checks.real(name, value, ndim=None)
+    return jax.tree.map(lambda leaf: checks.real(name, leaf, ndim=None), value)
+
+
+def as_function(name: str, value: Any) -> Any:
+    if not callable(value):
+        raise InputError(f"{name} must be a function, or a model such as jaxiv.MLP(), got {value!r}")
+    return value
+
+
+def where(condition: jax.Array, new: Tree, old: Tree) -> Tree:
+    return jax.tree.map(lambda a, b: jax.lax.select(condition, jnp.asarray(a, b.dtype), b), new, old)
+
+
 class Algorithm(Spec):
     """Pure `init` and `step` for one stream. The engine adds trials, grid points and devices."""
 
@@ -33,7 +78,10 @@ class Algorithm(Spec):
     """The fields of a `Row` that `step` uses. Add "x2" for a second sample."""
 
     def init(self, d_x: int, d_z: int) -> Tree:
-        """The state before the first row: a pytree of arrays."""
+        """The state before the first row: a pytree of arrays.
+
+        A JAX key in it is made the trial's own. Split it in `step`, and keep one half, to draw at each step.
+        """
         raise NotImplementedError
 
     def step(self, state: Any, row: Row, t: jax.Array) -> Tree:
@@ -55,10 +103,14 @@ class Algorithm(Spec):
 
     def instrument(self, state: Any, row: Row) -> jax.Array:
         """The w of the moment condition E[w (y - x.theta)] = 0 that is solved. The sandwich needs it."""
-        raise NotImplementedError(f"{type(self).__name__} has no instrument(), which the sandwich needs")
+        raise NoInstrument(f"{type(self).__name__} has no instrument(), which the sandwich needs")
 
     def regression(self) -> Callable[[Tree, jax.Array], jax.Array] | None:
         """g(theta, x), or None if it is x.theta."""
+        return None
+
+    def first_stage_function(self) -> Callable[[Tree, jax.Array], jax.Array] | None:
+        """The prediction of x from (gamma, z), or None if it is z @ gamma or there is none."""
         return None
 
     def default_step(self, setting: Setting, stage: str) -> StepRule:

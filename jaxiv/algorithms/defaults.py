@@ -14,12 +14,19 @@ for the coverage of the intervals.
 import functools
 from collections.abc import Callable
 
+import jax
+import numpy as np
+from jax.tree_util import Partial
+
 from jaxiv.core import checks
+from jaxiv.core.arithmetic import ceil_div
 from jaxiv.core.errors import InputError
-from jaxiv.core.types import ArrayLike, Moments, Setting
+from jaxiv.core.tracing import compiled
+from jaxiv.core.types import ArrayLike, Moments, Row, Setting, Tree
 from jaxiv.schedules import PowerLaw
 
 EXPONENT = 0.95
+DRAWS = 8192  # that a default looks at, where moments are not enough
 # On the tails of Z and X, with two stages. One large Z throws gamma off, and every x_hat that follows.
 Z_MARGIN, X_MARGIN = 6, 3.5
 LEAD = 30  # how many times faster than gamma theta may learn; it overshoots by about the cube root
@@ -43,7 +50,7 @@ def first_stage(setting: Setting) -> PowerLaw:
     curvature = _curvature(m.zz, m.zz, "the instruments are collinear")
     guard = m.zz.trace() + Z_MARGIN * _tail(m, "z")
     # Its noise biases the average of the second stage in proportion to d_z.
-    return _power_law(setting, curvature, 2 * m.zz.trace(), guard, averaged=(2.2 / len(m.zz) ** 0.5, 0.85))
+    return power_law(setting, curvature, 2 * m.zz.trace(), guard, averaged=(2.2 / len(m.zz) ** 0.5, 0.85))
 
 
 @_once
@@ -69,7 +76,7 @@ def two_sample(setting: Setting) -> PowerLaw:
     noise, tail = (m.xx @ checks.namespace(m).linalg.solve(h, m.xx)).trace(), _tail(m, "x")
     heaviness = (m.xx.trace() + tail) / (m.xx.trace() + 2 * _largest(m.xx))
     guard = 0.75 * noise * heaviness + tail
-    return _power_law(setting, curvature, noise + 4 * h.trace(), guard, averaged=(0.6, 0.6))
+    return power_law(setting, curvature, noise + 4 * h.trace(), guard, averaged=(0.6, 0.6))
 
 
 @_once
@@ -77,12 +84,72 @@ def regression(setting: Setting) -> PowerLaw:
     m = setting.moments
     curvature = _curvature(m.xx, m.xx, "the regressors are collinear")
     guard = m.xx.trace() + _tail(m, "x")
-    return _power_law(setting, curvature, 4 * m.xx.trace(), guard, averaged=(0.6, 0.6))
+    return power_law(setting, curvature, 4 * m.xx.trace(), guard, averaged=(0.6, 0.6))
 
 
 def nonlinear(setting: Setting) -> PowerLaw:
     """The Proposition's order, 1 / sqrt(t), for gradients of g that are of order one."""
     return PowerLaw(0.5, 0.5, 400.0)
+
+
+def two_batches(setting: Setting, weight: ArrayLike, batch: tuple[int, int]) -> PowerLaw:
+    """SLIM's, for a linear model."""
+    m = setting.moments
+    heaviness = (m.xx.trace() + _tail(m, "x")) / (m.xx.trace() + 2 * _largest(m.xx))
+    heaviness *= (m.zz.trace() + _tail(m, "z")) / (m.zz.trace() + 2 * _largest(m.zz))
+    return _batched(setting, m.zz, m.zx * m.identified, m.xx, heaviness, weight, batch, linear=True)
+
+
+def from_draws(
+    setting: Setting, slopes: Partial, weight: ArrayLike, batch: tuple[int, int], linear: bool
+) -> PowerLaw:
+    """SLIM's, where `slopes(row)` gives its instruments and the gradient of g at the start."""
+    _, (z, x) = on_draws(setting, slopes)
+    sizes = (z**2).sum(1) * (x**2).sum(1)
+    heaviness = checks.namespace(sizes).maximum((sizes**2).mean() / sizes.mean() ** 2 / 3, 1)
+    return _batched(
+        setting, z.T @ z / len(z), z.T @ x / len(z), x.T @ x / len(z), heaviness, weight, batch, linear
+    )
+
+
+def on_draws(setting: Setting, function: Partial) -> tuple[Row, Tree]:
+    """Some of the problem's rows, and a function of each."""
+    rows = jax.tree.map(lambda a: a[:: ceil_div(len(a), DRAWS)], setting.rows)
+    values = compiled(_each_row, function, rows)
+    return rows, values if checks.traced(values) else jax.tree.map(
+        lambda a: np.asarray(a, np.float64), values
+    )
+
+
+def _each_row(function: Partial, rows: Row) -> Tree:
+    return jax.vmap(function)(rows)
+
+
+def _batched(
+    setting: Setting,
+    zz: ArrayLike,
+    zx: ArrayLike,
+    xx: ArrayLike,
+    heaviness: ArrayLike,
+    weight: ArrayLike,
+    batch: tuple[int, int],
+    linear: bool,
+) -> PowerLaw:
+    xp = checks.namespace((zz, zx, xx, weight))
+    weight = np.eye(len(zz)) if weight is None else checks.shaped("SLIM.weight", weight, zz.shape)
+    h, spread = zx.T @ weight @ zx, weight @ zz
+    # The noise of M, and that of m as M passes it on, each beside the pull of h.
+    of_first = xx.trace() * (spread @ spread).trace() ** 0.5 / batch[0]
+    of_second = (
+        (zx.T @ spread @ weight @ zx).trace() + xx.trace() * (spread @ spread).trace() / batch[0]
+    ) / batch[1]
+    if not linear:  # h is then near singular, and changes as theta moves
+        load = 2 * _largest(h) + heaviness * (of_first + of_second * _largest(xx) / _largest(h))
+        return PowerLaw(400**0.5 / load, 0.5, 400.0)
+    curvature = _curvature(h, xx * spread.trace(), "the instruments do not predict every regressor linearly")
+    root = xp.linalg.inv(xp.linalg.cholesky(h))
+    load = 2 * _largest(h) + 2 * heaviness * (of_first + of_second * _largest(root @ xx @ root.T))
+    return power_law(setting, curvature, load, load, averaged=(0.6, 0.6))
 
 
 def _after_first_stage(setting: Setting, observed: bool) -> PowerLaw:
@@ -109,7 +176,7 @@ def _after_first_stage(setting: Setting, observed: bool) -> PowerLaw:
         drift = xp.minimum(drift / 2, 2 * fitted.trace() / rate)
     guard = xp.maximum(m.xx.trace() + X_MARGIN * _tail(m, "x"), xp.maximum(lead, drift))
     # Early on the fitted X is as noisy as X itself, hence the trace of xx.
-    return _power_law(setting, curvature, 4 * m.xx.trace(), guard, averaged=(0.31, 0.6))
+    return power_law(setting, curvature, 4 * m.xx.trace(), guard, averaged=(0.31, 0.6))
 
 
 def _tail(m: Moments, of: str) -> ArrayLike:
@@ -135,7 +202,7 @@ def _curvature(matrix: ArrayLike, size: ArrayLike, cause: str) -> ArrayLike:
     return smallest
 
 
-def _power_law(
+def power_law(
     setting: Setting, curvature: ArrayLike, load: ArrayLike, guard: ArrayLike, averaged: tuple[float, float]
 ) -> PowerLaw:
     offset = load / curvature + 16  # in one or two dimensions the tails, not the mean, set the limit

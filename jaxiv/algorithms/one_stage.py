@@ -5,45 +5,22 @@ from typing import Any, ClassVar
 
 import chex
 import jax
-import jax.numpy as jnp
 
 from jaxiv.algorithms import defaults
-from jaxiv.algorithms.base import Algorithm, start, step_size
+from jaxiv.algorithms.base import Algorithm, as_function, as_parameters, first_theta, step_size
 from jaxiv.core import checks
-from jaxiv.core.errors import InputError
 from jaxiv.core.spec import field
 from jaxiv.core.types import Row, Setting, State, Tree
-from jaxiv.models import Model
 from jaxiv.schedules import StepRule
-
-
-def _parameters(name: str, value: Any) -> Tree:
-    """An array, or any pytree of arrays. A list of plain numbers is one array."""
-    if isinstance(value, list | tuple) and all(isinstance(v, int | float) for v in value):
-        return checks.real(name, value, ndim=None)
-    return jax.tree.map(lambda leaf: checks.real(name, leaf, ndim=None), value)
-
-
-def _function(name: str, value: Any) -> Any:
-    if not callable(value):
-        raise InputError(f"{name} must be a function g(theta, x), got {value!r}")
-    return value
 
 
 class _OneStage(Algorithm):
     alpha: Any = step_size()
-    theta0: Tree = field(None, _parameters, within=checks.REAL)
-    model: Callable[[Tree, jax.Array], jax.Array] | None = field(None, _function)
+    theta0: Tree = field(None, as_parameters, within=checks.REAL)
+    model: Callable[[Tree, jax.Array], jax.Array] | None = field(None, as_function)
 
     def init(self, d_x: int, d_z: int) -> State:
-        if self.model is None:
-            theta = start("theta0", self.theta0, d_x)
-        elif self.theta0 is not None:
-            theta = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), self.theta0)
-        elif isinstance(self.model, Model):
-            theta = self.model.init(d_x)
-        else:
-            raise InputError("a model given as a function needs theta0, its starting parameters")
+        theta = first_theta(self.model, self.theta0, d_x)
         return State(theta, memory=self.alpha.init(theta))
 
     def step(self, state: State, row: Row, t: jax.Array) -> State:

@@ -1,28 +1,48 @@
 """Algorithm 2 (OTSG), and the CSO update that it stabilises."""
 
+import functools
 from typing import Any
 
 import chex
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from jaxiv.algorithms import defaults
-from jaxiv.algorithms.base import Algorithm, start, step_size
+from jaxiv.algorithms import defaults, learned
+from jaxiv.algorithms.base import Algorithm, as_function, as_parameters, start, step_size
+from jaxiv.core import checks, paths
 from jaxiv.core.checks import POSITIVE
-from jaxiv.core.spec import number
-from jaxiv.core.types import ArrayLike, Row, Setting, State
+from jaxiv.core.spec import field, number
+from jaxiv.core.types import ArrayLike, Row, Setting, State, Tree
 from jaxiv.schedules import StepRule
+
+
+def _array_or_tree(name: str, value: Any) -> Tree:
+    """Lists of plain numbers, however deep, are one array."""
+    nested = jax.tree.leaves(value, is_leaf=lambda part: not isinstance(part, list | tuple))
+    plain = all(np.ndim(part) == 0 and paths.is_numeric(part) for part in nested)
+    return checks.real(name, value, ndim=None) if plain else as_parameters(name, value)
 
 
 class _TwoStage(Algorithm):
     alpha: Any = step_size("theta")
     beta: Any = step_size("gamma")
     theta0: ArrayLike = number(None, ndim=None)
-    gamma0: ArrayLike = number(None, ndim=None)
+    gamma0: Tree = field(None, _array_or_tree, within=checks.REAL)
     radius: float | None = number(None, POSITIVE)
+    first_stage: learned.FirstStage | None = field(None, as_function, kw_only=True)
 
     def init(self, d_x: int, d_z: int) -> State:
-        theta, gamma = start("theta0", self.theta0, d_x), start("gamma0", self.gamma0, d_z, d_x)
+        theta = start("theta0", self.theta0, d_x)
+        if self.first_stage is None:
+            gamma = start(
+                "gamma0",
+                checks.real("gamma0", 0 if self.gamma0 is None else self.gamma0, ndim=None),
+                d_z,
+                d_x,
+            )
+        else:
+            gamma = learned.start(self.first_stage, self.gamma0, d_x, d_z)
         return State(theta, gamma, (self.alpha.init(theta), self.beta.init(gamma)))
 
     def step(self, state: State, row: Row, t: jax.Array) -> State:
@@ -31,13 +51,29 @@ class _TwoStage(Algorithm):
         chex.assert_equal_shape([x_hat, row.x])  # a lone regressor would broadcast
         residual = self.regressor(x_hat, row) @ theta - row.y
         theta, of_theta = self.alpha.descend(theta, residual * x_hat, of_theta, t)
-        gamma, of_gamma = self.beta.descend(gamma, jnp.outer(row.z, x_hat - row.x), of_gamma, t)
+        gamma, of_gamma = self.beta.descend(gamma, self._slope(gamma, row.z, x_hat - row.x), of_gamma, t)
         if self.radius is not None:
-            gamma *= self.radius / jnp.sqrt(jnp.maximum((gamma**2).sum(0).sum(), self.radius**2))
+            square = sum(jnp.atleast_1d(a**2).sum(0).sum() for a in jax.tree.leaves(gamma))
+            shrink = self.radius / jnp.sqrt(jnp.maximum(square, self.radius**2))
+            gamma = jax.tree.map(lambda a: a * shrink, gamma)
         return State(theta, gamma, (of_theta, of_gamma))
 
     def instrument(self, state: State, row: Row) -> jax.Array:
-        return row.z @ state.gamma
+        h = self.first_stage_function()
+        return row.z @ state.gamma if h is None else h(state.gamma, row.z)
+
+    def first_stage_function(self) -> learned.FirstStage | None:
+        return None if self.first_stage is None else functools.partial(learned.predict, self.first_stage)
+
+    def default_step(self, setting: Setting, stage: str) -> StepRule:
+        if self.first_stage is not None:
+            return learned.default_step(self, setting, stage)
+        return super().default_step(setting, stage)
+
+    def _slope(self, gamma: Tree, z: jax.Array, miss: jax.Array) -> Tree:
+        """The gradient of |x_hat - x|^2 / 2 in gamma."""
+        h = self.first_stage_function()
+        return jnp.outer(z, miss) if h is None else jax.vjp(lambda gamma: h(gamma, z), gamma)[1](miss)[0]
 
     def regressor(self, x_hat: jax.Array, row: Row) -> jax.Array:
         """What theta multiplies in the residual."""
@@ -54,6 +90,9 @@ class OTSG(_TwoStage):
         alpha, beta: Each a float, a schedule, an optax schedule or transformation, or None for a default.
         theta0, gamma0: The starts, of shapes (d_x,) and (d_z, d_x); one number fills either. Zero by default.
         radius: If given, gamma is projected onto the Frobenius ball of this radius after each step.
+        first_stage: A `FeatureBasis`, an `MLP` or any h(gamma, z), in place of gamma' z. A function needs
+            gamma0, which may be a pytree. OTSG is then consistent only if h can fit E[X | Z], or is linear in
+            gamma; CSO is whatever h is.
     """
 
     def regressor(self, x_hat: jax.Array, row: Row) -> jax.Array:
@@ -70,4 +109,5 @@ class CSO(_TwoStage):
         return row.x
 
     def default_step(self, setting: Setting, stage: str) -> StepRule:
-        return defaults.first_stage(setting) if stage == "gamma" else defaults.observed_residual(setting)
+        linear = stage == "theta" and self.first_stage is None
+        return defaults.observed_residual(setting) if linear else super().default_step(setting, stage)

@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 from jaxiv.core import files
 from jaxiv.core.errors import InputError
 
-# Okabe and Ito's colour-blind safe palette. An algorithm has the same colour in every figure.
+# Colour-blind safe, from Okabe and Ito and from Paul Tol. An algorithm has the same colour in every figure.
 COLOURS = {
     "otsg": "#0072B2",
     "tosg": "#009E73",
@@ -24,8 +24,11 @@ COLOURS = {
     "o2sls printed": "#D55E00",
     "2sls": "#56B4E9",
     "sgd": "#777777",
+    "s2sls": "#332288",
+    "sgmm": "#AA4499",
+    "slim": "#999933",
 }
-OTHER_COLOURS = ("#332288", "#882255", "#999933")  # from Paul Tol's muted palette
+OTHER_COLOURS = ("#117733", "#882255", "#44AA99")  # from Paul Tol's muted palette
 DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
 THEORY: dict[str, Any] = {"color": "black", "linewidth": 1.0}
 LABELS = {

@@ -10,15 +10,18 @@ from jaxiv.core import checks, paths
 from jaxiv.core.errors import InputError, unknown, warn
 from jaxiv.core.spec import Spec
 from jaxiv.core.tracing import is_built_in_class
-from jaxiv.models import Model
+from jaxiv.models import Model, Module
 from jaxiv.optimizers import Optimizer
-from jaxiv.problems import Resampled
+from jaxiv.problems import Problem, Resampled, StatefulProblem
 from jaxiv.schedules import OptaxSchedule, Schedule, StepRule
 from jaxiv.storage import toml
 
 ALIASES = {"twosls": "2sls", "lineariv": "linear", "confoundediv": "confounded", "nonlineariv": "nonlinear"}
 ALIASES |= {"featurebasis": "basis"}
-ABSTRACT = (Schedule, Resampled)
+ALIASES |= {"heteroskedasticiv": "heteroskedastic"}
+ABSTRACT = (Schedule, Resampled, StatefulProblem, Module)
+NESTED: dict[str, type[Spec]] = {"algorithm": Algorithm, "problem": Problem}
+NESTED |= dict.fromkeys(("model", "first_stage", "instruments"), Model)
 
 
 def build(base: type[Spec], table: Any, where: str) -> Any:
@@ -35,8 +38,8 @@ def build(base: type[Spec], table: Any, where: str) -> Any:
     for key, value in values.items():
         if key not in parameters and cls is not Optimizer:
             raise unknown(f"key in {where} ({cls.kind})", key, parameters)
-        if isinstance(value, dict) and key != "theta0":
-            values[key] = build({"algorithm": Algorithm, "model": Model}.get(key, StepRule), value, key)
+        if isinstance(value, dict) and key not in ("theta0", "gamma0"):
+            values[key] = build(NESTED.get(key, StepRule), value, key)
     for key, parameter in parameters.items():
         if (
             parameter.default is parameter.empty

@@ -1,0 +1,171 @@
+"""S2SLS, SGMM and dependent rows: accuracy, then speed. Prints the tables of docs/methods.md.
+
+Run nothing else while it times.
+"""
+
+import argparse
+import functools
+import warnings
+
+import numpy as np
+from harness import process, race, table
+from scipy.linalg import toeplitz
+from work import Work, on_all_cores
+
+import jaxiv
+
+SPEED = Work("s2sls", 5, 20, 512, 4000)
+PILOT = 1000
+
+
+def heteroskedastic(trials, steps=100_000):
+    problem = jaxiv.HeteroskedasticIV(5, 20)
+    algorithms = {
+        "S2SLS": jaxiv.S2SLS(),
+        "SGMM": jaxiv.SGMM(),
+        "SGMM, plug-in": jaxiv.SGMM(intervals="plug_in"),
+    }
+    metrics = {"first": lambda estimate, problem: (estimate.theta[0] - 1) ** 2}
+    result = jaxiv.simulate(problem, algorithms, steps, trials, seed=1, checkpoints=1, metrics=metrics)
+    for name in algorithms:
+        last = result.sel(algorithm=name).isel(step=-1)
+        limit = (jaxiv.theory.twosls_covariance if name == "S2SLS" else jaxiv.theory.gmm_covariance)(problem)
+        rmse, shares = float(last["first"]) ** 0.5, last["coverage"].values
+        gap = jaxiv.compare(result.sel(algorithm=name), result.sel(algorithm="S2SLS"), "first").isel(step=-1)
+        yield (
+            name,
+            f"{rmse:.5f} +- {float(last['first_se']) / 2 / rmse:.5f}",
+            f"{(limit[0, 0] / steps) ** 0.5:.5f}",
+            f"{shares[0]:.1%} ({shares.min():.1%} to {shares.max():.1%})",
+            f"{float(gap['difference'] / gap['std_error']):.1f}" if name != "S2SLS" else "",
+        )
+
+
+def ordinary_problems(seed=0, count=12):
+    """A dense gamma*, correlated instruments and unequal units."""
+    generator = np.random.default_rng(seed)
+    for _ in range(count):
+        d_x = int(generator.integers(1, 7))
+        d_z = d_x + int(generator.integers(1, 7))
+        units = (3 ** generator.uniform(-1, 1, 12))[:d_z]
+        cov = units[:, None] * toeplitz(generator.choice([0, 0.5, 0.9]) ** np.arange(d_z)) * units
+        rho, sigma = generator.uniform(0, 4), generator.uniform(0.3, 1)
+        theta, gamma = generator.standard_normal(d_x), generator.standard_normal((d_z, d_x))
+        yield jaxiv.LinearIV(d_x, d_z, rho, sigma, theta, gamma, cov)
+
+
+def ordinary(trials, steps=100_000):
+    """Exact 2SLS on the same rows takes most of the Monte Carlo error out of the ratio."""
+    warnings.filterwarnings("ignore", ".*too few for the problem's conditioning")
+    for problem in ordinary_problems():
+        algorithms = [jaxiv.S2SLS(), jaxiv.OTSG(), jaxiv.TwoSLS()]
+        last = jaxiv.simulate(problem, algorithms, steps, trials, checkpoints=1).isel(step=-1)
+        ours, otsg, exact = (last["mse"] / last["efficiency_bound"]).values
+        yield (problem.d_x, problem.d_z), f"{otsg:.3g}", f"{ours:.2f}", f"{ours / exact:.2f}"
+
+
+def ours(work):
+    problem, algorithm = jaxiv.HeteroskedasticIV(work.d_x, work.d_z), jaxiv.S2SLS(pilot=PILOT)
+    return lambda: jaxiv.simulate(problem, algorithm, work.steps, work.trials)["mse"][-1]
+
+
+def textbook(work, threads=False):
+    """The same recursion and interval under `scan` and `vmap`. Its pilot is one cheap batch."""
+    import jax
+    import jax.numpy as jnp
+
+    from jaxiv.core.linalg import solve_psd
+
+    problem = jaxiv.HeteroskedasticIV(work.d_x, work.d_z)
+    sample = problem.source().sample
+    # Batched LAPACK calls from two threads can wait on each other for ever, so those eliminate by hand.
+    solve = functools.partial(solve_psd, unroll=True) if threads else jnp.linalg.solve
+
+    def stream(key):
+        first, rest = jax.random.split(key)
+        z, x, y, _ = jax.vmap(sample)(jax.random.split(first, PILOT))
+        p, w = z.T @ x / PILOT, solve(z.T @ z / PILOT, jnp.eye(work.d_z))
+        gains = solve(p.T @ w @ p, p.T @ w @ z.T)
+        c = work.d_x / jnp.median(jnp.linalg.norm(gains, axis=0) * jnp.linalg.norm(x, axis=1))
+
+        def step(state, i):
+            theta, p, w, mean, a, b = state
+            (z, x, y, _), n, wp = sample(jax.random.fold_in(rest, i)), PILOT + i, w @ p
+            theta = theta - c * i**-0.501 * solve(p.T @ wp, z @ wp) * (x @ theta - y)
+            wz, mean = w @ z, mean + (theta - mean) / i
+            w = n / (n - 1) * (w - jnp.outer(wz, wz) / (n - 1 + z @ wz))
+            return (
+                theta,
+                p + (jnp.outer(z, x) - p) / n,
+                w,
+                mean,
+                a + (i * mean) ** 2,
+                b + i * (i * mean),
+            ), None
+
+        theta = gains @ y / PILOT
+        state = jax.lax.scan(
+            step, (theta, p, w, theta, 0 * theta, 0 * theta), jnp.arange(1, work.steps - PILOT + 1)
+        )[0]
+        return ((state[3] - 1) ** 2).sum(), state[4:]
+
+    compiled, keys = jax.jit(jax.vmap(stream)), jax.random.split(jax.random.key(0), work.trials)
+
+    def share(first, last):
+        return np.asarray(compiled(keys[first:last])[0])
+
+    return lambda: np.concatenate(on_all_cores(share, work) if threads else [share(0, work.trials)]).mean()
+
+
+def threaded_textbook(work):
+    return textbook(work, threads=True)
+
+
+def correlated(work):
+    problem, algorithm = work.pair()
+    return lambda: jaxiv.simulate(jaxiv.Markov(problem), algorithm, work.steps, work.trials)["mse"][-1]
+
+
+def speed(rounds):
+    with process() as configured, process("plain") as plain:
+        ways = {
+            (k, where): (where, f"methods.{k}", SPEED)
+            for k in ("textbook", "threaded_textbook")
+            for where in (plain, configured)
+        }
+        heats = race({way: (*rest, SPEED._replace(steps=PILOT + 200)) for way, (*rest, _) in ways.items()}, 1)
+        best = ways[min(heats, key=lambda way: heats[way].seconds)]
+        timed = race({"ours": (configured, "methods.ours", SPEED), "textbook": best}, rounds)
+        np.testing.assert_allclose(timed["ours"].value, timed["textbook"].value, rtol=0.5)
+        yield "S2SLS (5, 20), over textbook JAX", f"{timed['textbook'].seconds / timed['ours'].seconds:.2f}"
+        for work in (
+            Work("otsg", 8, 16, 4096, 4000),
+            Work("tosg", 8, 16, 4096, 4000),
+            Work("otsg", 1, 1, 4096, 40_000),
+        ):
+            timed = race({k: (configured, k, work) for k in ("work.ours", "methods.correlated")}, rounds)
+            ratio = timed["work.ours"].seconds / timed["methods.correlated"].seconds
+            yield (
+                f"{work.algorithm.upper()} ({work.d_x}, {work.d_z}) under `Markov`, over independent rows",
+                f"{ratio:.2f}",
+            )
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", choices=["heteroskedastic", "ordinary", "speed"])
+    parser.add_argument("--trials", type=int, help="by default 1,024 and 256")
+    parser.add_argument("--rounds", type=int, default=3)
+    args = parser.parse_args()
+    jaxiv.configure_cpu()
+    if args.only in (None, "heteroskedastic"):
+        header = ["method", "RMSE", "in the limit", "coverage (all coefficients)", "paired t against S2SLS"]
+        table(header, heteroskedastic(args.trials or 1024))
+    if args.only in (None, "ordinary"):
+        table(["(d_x, d_z)", "OTSG", "S2SLS", "S2SLS over exact 2SLS"], ordinary(args.trials or 256))
+    if args.only in (None, "speed"):
+        table(["work", "speed"], speed(args.rounds))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,108 @@
+"""SLIM in its first-order form (arXiv:2510.20996): GMM from one sample, by two batches of rows."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jax.tree_util import Partial
+
+from jaxiv.algorithms import defaults
+from jaxiv.algorithms.base import Algorithm, as_function, as_parameters, first_theta, step_size, where
+from jaxiv.core import checks
+from jaxiv.core.errors import InputError
+from jaxiv.core.spec import field, number
+from jaxiv.core.types import ArrayLike, Row, Setting, Tree
+from jaxiv.models import FeatureBasis
+from jaxiv.schedules import StepRule
+
+
+class SLIMState(NamedTuple):
+    theta: Tree
+    jacobian: jax.Array  # M, of shape (instruments, coefficients), while its batch is summed
+    moment: jax.Array  # m, likewise
+    memory: Tree
+
+
+def _batches(name: str, value: Any) -> tuple[int, ...]:
+    sizes = tuple(value) if np.iterable(value) else (value, value)
+    if len(sizes) != 2:
+        raise InputError(f"{name} must be two numbers of rows, got {value!r}")
+    return tuple(checks.count(name, size, high=2**20) for size in sizes)
+
+
+class SLIM(Algorithm):
+    """Descends the GMM objective, for a linear or a nonlinear g, with no second sample.
+
+    One batch of rows gives M = mean z grad g(theta, x)', and the next m = mean z (g(theta, x) - y). They are
+    independent, so this step is unbiased:
+
+        theta <- theta - alpha_k M' W m
+
+    `steps` counts rows, as for every algorithm. alpha counts updates k, one for each pair of batches.
+
+    Args:
+        model: A differentiable g(theta, x) with pytree parameters. None means x.theta.
+        batch: The rows of the two batches.
+        alpha, theta0: As in `TOSG`.
+        weight: W; by default the identity.
+        instruments: A `FeatureBasis`, or a function of z, whose features are used in place of z. A model with
+            more parameters than there are instruments gets `FeatureBasis()`.
+    """
+
+    model: Callable[[Tree, jax.Array], jax.Array] | None = field(None, as_function)
+    batch: tuple[int, int] = field((8, 8), _batches, static=True)
+    alpha: Any = step_size()
+    theta0: Tree = field(None, as_parameters, within=checks.REAL)
+    weight: ArrayLike = number(None, ndim=2)
+    instruments: Any = field(None, as_function)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.weight is not None and not checks.traced(self.weight):
+            square = self.weight.shape[0] == self.weight.shape[1] and np.allclose(self.weight, self.weight.T)
+            if not square or np.linalg.eigvalsh(self.weight)[0] < -1e-12 * self.weight.trace():
+                raise InputError("SLIM.weight must be symmetric and positive semi-definite")
+
+    def init(self, d_x: int, d_z: int) -> SLIMState:
+        theta = first_theta(self.model, self.theta0, d_x)
+        size = ravel_pytree(theta)[0].size
+        moment = jnp.zeros_like(self._features(jnp.zeros(d_z), size))
+        if self.weight is not None:
+            checks.shaped("SLIM.weight", self.weight, 2 * moment.shape)
+        return SLIMState(theta, jnp.zeros((len(moment), size)), moment, self.alpha.init(theta))
+
+    def step(self, state: SLIMState, row: Row, t: jax.Array) -> SLIMState:
+        (first, second), (theta, jacobian, moment, memory) = self.batch, state
+        done, place = jnp.divmod(t - 1, first + second)
+        fitted, slope = jax.value_and_grad(self.model or jnp.vdot)(theta, row.x)
+        slope, unravel = ravel_pytree(slope)
+        z = self._features(row.z, len(slope))
+        jacobian = jnp.where(place == 0, 0, jacobian) + jnp.outer(z * (place < first) / first, slope)
+        moment = jnp.where(place == 0, 0, moment) + z * (fitted - row.y) * (place >= first) / second
+        gradient = (moment if self.weight is None else self.weight @ moment) @ jacobian
+        moved = self.alpha.descend(theta, unravel(gradient), memory, done + 1)
+        theta, memory = where(place == first + second - 1, moved, (theta, memory))
+        return SLIMState(theta, jacobian, moment, memory)
+
+    def regression(self) -> Callable[[Tree, jax.Array], jax.Array] | None:
+        return self.model
+
+    def default_step(self, setting: Setting, stage: str) -> StepRule:
+        if self.model is None and self.instruments is None:
+            return defaults.two_batches(setting, self.weight, self.batch)
+        return defaults.from_draws(
+            setting, Partial(SLIM._slopes, self), self.weight, self.batch, self.model is None
+        )
+
+    def _slopes(self, row: Row) -> tuple[jax.Array, jax.Array]:
+        """The instruments, and the gradient of g at the start."""
+        theta = first_theta(self.model, self.theta0, len(row.x))
+        slope = ravel_pytree(jax.grad(self.model or jnp.vdot)(theta, row.x))[0]
+        return self._features(row.z, len(slope)), slope
+
+    def _features(self, z: jax.Array, coefficients: int) -> jax.Array:
+        basis = FeatureBasis() if self.instruments is None and coefficients > len(z) else self.instruments
+        return z if basis is None else getattr(basis, "features", basis)(z)
