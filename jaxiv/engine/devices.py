@@ -14,7 +14,7 @@ from jaxiv.engine.policy import Policy, TileShape
 from jaxiv.engine.precision import precision
 from jaxiv.engine.stages import Stages
 from jaxiv.engine.streams import State
-from jaxiv.engine.threads import in_background, in_threads, wait
+from jaxiv.engine.threads import in_background, in_threads, threads_for, wait
 from jaxiv.engine.tiles import Tile
 
 Advanced = tuple[State, list[np.ndarray]]
@@ -34,7 +34,8 @@ class Scan:
     ) -> None:
         devices = tuple(policy.device_list())
         self._mesh = Mesh(np.array(devices), ("tiles",)) if len(devices) > 1 else None
-        self._workers, self._dtype = policy.workers(), dtype
+        self._workers = policy.workers() if self._mesh else threads_for(stages.kernel, policy.workers())
+        self._dtype = dtype
         with precision(dtype):
             self._shared = jax.tree.map(self._place, shared) if self._mesh else jax.device_put(shared)
             arguments = (self._shared, self._place(tiles.clock(0, 0, 0, ())), self._stack([example]))

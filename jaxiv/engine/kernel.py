@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from jaxiv.core.graph import Graph
 
+FACTORISATIONS = ("lu", "cholesky", "triangular_solve", "eigh", "eig", "svd", "qr", "geqrf", "schur")
 LAST_ONLY = ("theta",)  # of these observations only the latest is kept
 
 
@@ -27,6 +28,12 @@ class Kernel(NamedTuple):
     @property
     def numbers(self) -> int:
         return len(self.start.inputs) - 2
+
+    @property
+    def factorises(self) -> bool:
+        """Whether it calls LAPACK on a CPU."""
+        operations = (*self.step.operations, *self.observe.operations)
+        return any(operation.uses(*FACTORISATIONS) for operation in operations)
 
     def leaf_bytes(self, leaf: int) -> int:
         return self.start.bytes_of(self.start.outputs[leaf])

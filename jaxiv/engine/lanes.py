@@ -73,6 +73,8 @@ def _batch(operation: Operation, values: list[Value], types: list[Any], out: Any
     shapes, first = [t.shape for t in types], values[0].array
     if name in CUSTOM_DERIVATIVES:
         return _custom(operation, values, lanes)
+    if name == "cond" and not values[0].batched and not any(b.effects for b in params["branches"]):
+        return _branch(operation, values, lanes)
     if name == "bitcast_convert_type" and shapes[0] != out.shape:  # `vmap` would split or join the lanes
         return _in_front(operation, values)
     if any(jnp.issubdtype(t.dtype, jax.dtypes.extended) for t in types):
@@ -105,6 +107,12 @@ def _in_front(operation: Operation, values: Sequence[Value]) -> list[jax.Array]:
     """The plainest use of `vmap`, for operations whose rules are right only there."""
     moved = [jnp.moveaxis(array, -1, 0) if batched else array for array, batched in values]
     return jax.vmap(operation.bind, [0 if value.batched else None for value in values], -1)(*moved)
+
+
+def _branch(operation: Operation, values: Sequence[Value], lanes: int) -> list[jax.Array]:
+    """All lanes take the same branch, so each branch is batched like any other graph."""
+    graphs = [Graph.of(branch)[0] for branch in operation.params["branches"]]
+    return lax.switch(values[0].array, [functools.partial(_call, g, values[1:], lanes) for g in graphs])
 
 
 def _custom(operation: Operation, values: Sequence[Value], lanes: int) -> list[jax.Array]:

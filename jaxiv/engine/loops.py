@@ -88,6 +88,19 @@ class Loops:
         blank = [jnp.zeros((self.shape.block, *a.shape, *self.lanes), a.dtype) for a in gives]
         return lax.fori_loop(span.low, span.high, one, (state, blank))
 
+    def all_steps(self, step: Step, numbers: Values, taken: Mapping[int, Passed], span: Span) -> Tree:
+        """What a stage with no state gives, for the whole block at once."""
+
+        def one(row: Values, done: jax.Array) -> Tree:
+            return step(numbers, {}, row, self._in_span(done, span))[1]
+
+        whole = {value: passed.whole() for value, passed in taken.items()}
+        return jax.vmap(one)(whole, span.first + jnp.arange(self.shape.block, dtype=jnp.int32))
+
+    def _in_span(self, done: jax.Array, span: Span) -> jax.Array:
+        """t, but never one that the run does not reach: a problem may have no row, or no slope, there."""
+        return jnp.minimum(done + 1, span.high).astype(float)
+
     def fence(self, step: jax.Array, compute: Callable[[], Tree]) -> Tree:
         """`compute()`, written to memory once. Otherwise XLA repeats it inside each of its readers.
 
@@ -109,7 +122,7 @@ class Masked(Loops):
             row = {value: row[value] if value in row else passed.at(index) for value, passed in taken.items()}
             done = span.first + index.astype(jnp.int32)
             active = (span.low <= done) & (done < span.high)
-            new, given = step(*only_if(active, (numbers, state, row)), (done + 1).astype(float))
+            new, given = step(*only_if(active, (numbers, state, row)), self._in_span(done, span))
             return jax.tree.map(lambda a, b: jnp.where(active, a, b), new, state), given
 
         return lax.scan(one, state, (jnp.arange(self.shape.block, dtype=jnp.uint32), scanned))

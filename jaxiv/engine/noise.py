@@ -20,6 +20,7 @@ MAX_TRIALS = 2**31  # the trial numbers above it are for tuning and held-out row
 MAX_SEED = 2**32 - 1
 
 # The top bits of the slot separate the uses of one (seed, trial).
+START = 1 << 29  # of a problem with a state
 KEYS = 1 << 30
 HELD_OUT = 1 << 31
 

@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 
 from jaxiv.core.types import Source, Tree
-from jaxiv.engine import noise
+from jaxiv.engine import keys, noise
+from jaxiv.engine.rows import first_state
 
 
 def simulate(source: Source, algorithms: Any, steps: int, trials: int, seed: int) -> Tree:
@@ -18,14 +19,16 @@ def simulate(source: Source, algorithms: Any, steps: int, trials: int, seed: int
     def stream(algorithm: Any, trial: jax.Array) -> Tree:
         randomness = noise.randomness(jnp.uint32(seed), trial, steps, source.normals)
 
-        def step(state: Tree, drawn: tuple[jax.Array, jax.Array]) -> tuple[Tree, Tree]:
-            t, own = drawn
-            state = algorithm.step(state, source.draw(own), t)
-            return state, algorithm.estimate(state)[0]
+        def step(states: tuple[Tree, Tree], now: tuple[jax.Array, jax.Array]) -> tuple[Tree, Tree]:
+            own, t = now
+            of_problem, row = source.advance(states[0], own, t)
+            state = algorithm.step(states[1], row, t)
+            return (of_problem, state), algorithm.estimate(state)[0]
 
-        row = source.draw(randomness[0])
-        start = algorithm.init(row.x.size, row.z.size)
-        return jax.lax.scan(step, start, (jnp.arange(1.0, steps + 1), randomness))[1]
+        row = source.draw(randomness[0])  # for its shapes
+        state = keys.for_trial(algorithm, algorithm.init(row.x.size, row.z.size), row, seed, trial)
+        start = first_state(source, jnp.uint32(seed), trial), state
+        return jax.lax.scan(step, start, (randomness, jnp.arange(1.0, steps + 1)))[1]
 
     over_trials = jax.vmap(stream, (None, 0))
     over_points = jax.vmap(over_trials, (0, None))

@@ -73,7 +73,7 @@ def _one_tile(streams: Streams, stops: tuple[int, ...]) -> list[jax.Array]:
     @functools.partial(jax.checkpoint, prevent_cse=False)
     def over_block(state: State, span: Span) -> State:
         def run(state: State) -> State:
-            return streams.advance(state, streams.draw(span.first), span)
+            return streams.advance(state, streams.draw(span), span)
 
         return lax.cond(span.first < span.high, run, lambda state: state, state)
 

@@ -5,15 +5,26 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxiv.core.errors import InputError
-from jaxiv.core.graph import is_key
+from jaxiv.core.tracing import strongly_typed
 from jaxiv.core.types import Row, Source, Tree
 from jaxiv.engine import noise
 
 
+def first_state(source: Source, seed: Any, trial: Any) -> Tree:
+    """The problem's own, before one trial's first row."""
+    if source.independent:
+        return ()
+    return strongly_typed(source.start(noise.randomness(seed, trial, 1, source.normals, noise.START)[0]))
+
+
 def draw_rows(source: Source, seed: Any, trial: Any, count: int, domain: int = 0) -> Row:
     """The first `count` rows of one trial, stacked on a leading axis."""
-    return jax.vmap(source.draw)(noise.randomness(seed, trial, count, source.normals, domain))
+    randomness = noise.randomness(seed, trial, count, source.normals, domain)
+    if source.independent:
+        return jax.vmap(source.draw)(randomness)
+    steps = jnp.arange(1, count + 1).astype(float)
+    start = first_state(source, seed, trial)
+    return jax.lax.scan(lambda state, now: source.advance(state, *now), start, (randomness, steps))[1]
 
 
 def over_rows(
@@ -26,12 +37,3 @@ def over_rows(
 
     with jax.default_matmul_precision("highest"):
         return jax.lax.fori_loop(0, len(rows.y) if count is None else count, step, state)
-
-
-def strongly_typed(state: Tree) -> Tree:
-    """As the carry of a loop must be."""
-    if any(map(is_key, jax.tree.leaves(state))):
-        raise InputError(
-            "a state cannot hold a JAX key, as it could not be saved; keep jax.random.key_data(key)"
-        )
-    return jax.tree.map(lambda a: jnp.asarray(a, jnp.result_type(a)), state)

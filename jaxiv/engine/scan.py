@@ -27,7 +27,8 @@ def advance(streams: Streams, state: State, start: jax.Array, stops: jax.Array, 
 
     def over_block(now: Progress) -> Progress:
         first = now.done - now.done % length
-        block, last = streams.draw(first), jnp.minimum(first + length, end)
+        last = jnp.minimum(first + length, end)
+        block = streams.draw(Span(first, now.done, last))
         return lax.while_loop(
             lambda now: now.done < last, lambda now: to_next_stop(now, block, first, last), now
         )

@@ -54,9 +54,9 @@ class Streams(NamedTuple):
             state.update(zip(leaves, self.loops.each_copy(one, points), strict=True))
         return state
 
-    def draw(self, first: jax.Array) -> Block:
-        """The randomness of the block after step `first`, and the rows that all points make of it alone."""
-        kernel, steps = self.stages.kernel, self.loops.shape.block
+    def draw(self, span: Span) -> Block:
+        """The randomness of the span's whole block, and the rows that all points make of it alone."""
+        kernel, first, steps = self.stages.kernel, span.first, self.loops.shape.block
         if kernel.normals:
             fence = functools.partial(self.loops.fence, first)
             draw = functools.partial(noise.normals, self.seed, self.trials, first, steps, kernel.normals)
@@ -64,7 +64,7 @@ class Streams(NamedTuple):
         else:
             randomness = noise.keys(self.seed, self.trials, first, steps)
         block: Block = {kernel.step.inputs[-2]: (0, randomness[None])}
-        return self._through(self._common_rows(), {}, block, Span(first, first, first + steps))[1]
+        return self._through(self._common_rows(), {}, block, span)[1]
 
     def advance(self, state: State, block: Block, span: Span) -> State:
         """The state after a span of the block that `draw` gave."""
@@ -118,9 +118,7 @@ class Streams(NamedTuple):
                 own, given = self.loops.each_step(step, numbers, own, taken, shapes, span)
                 state = state | own
             else:  # no step depends on the one before, so all are taken at once
-                steps = (span.first + 1 + jnp.arange(self.loops.shape.block, dtype=jnp.int32)).astype(float)
-                whole = {value: one.whole() for value, one in taken.items()}
-                _, given = jax.vmap(step, (None, None, 0, 0))(numbers, {}, whole, steps)
+                given = self.loops.all_steps(step, numbers, taken, span)
             passed.update(zip(stage.gives, map(Passed, given), strict=True))
         later = {value for stage in self.stages.order if stage not in stages for value in stage.takes}
         return state, {v: passed[v].array for stage in stages for v in stage.gives if v in later}

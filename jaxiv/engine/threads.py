@@ -9,6 +9,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from jaxiv.core.machine import cores
+from jaxiv.engine.kernel import Kernel
 from jaxiv.engine.precision import precision
 
 T = TypeVar("T")
@@ -32,6 +34,11 @@ def in_threads(function: Callable[[Any], T], items: Sequence[Any], threads: int,
     finally:
         stop.set()
     return results
+
+
+def threads_for(kernel: Kernel, wanted: int) -> int:
+    """JAX spreads a batch of factorisations over its threads, and waits for ever if scans hold them all."""
+    return max(min(wanted, cores() - 1), 1) if kernel.factorises else wanted
 
 
 def in_background(function: Callable[..., T], *arguments: Any) -> Future[T]:

@@ -49,11 +49,16 @@ class Collector:
             self._measured(
                 where, totals[i], [part.tallies[i].arrays | {"theta": part.thetas[i]} for part in kept]
             )
-            known = [planned.references[algorithm, place] for place in places.tolist()]
-            if known[0]:
-                floors, bounds = (np.array([one[name] for one in known]) for name in known[0])
-                self._put("test_mse_floor", (), where, floors)
-                self._put("efficiency_bound", ("step",), where, bounds[:, None] / self._request.checkpoints)
+            for name in ("test_mse_floor", "efficiency_bound"):
+                known = [planned.references[algorithm, place][name] for place in places.tolist()]
+                if any(value is not None for value in known):
+                    self._reference(name, where, np.array(known, float))  # None becomes NaN
+
+    def _reference(self, name: str, where: np.ndarray, values: np.ndarray) -> None:
+        if name == "efficiency_bound":
+            self._put(name, ("step",), where, values[:, None] / self._request.checkpoints)
+        else:
+            self._put(name, (), where, values)
 
     def _measured(self, where: np.ndarray, total: Tally, kept: list[dict[str, np.ndarray]]) -> None:
         each = {

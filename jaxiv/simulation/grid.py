@@ -110,15 +110,31 @@ class Routes:
         return cls(early, late, short_names(before + after))
 
 
-def problem_changes(point: Mapping[str, Any]) -> dict[str, Any]:
-    return {key.removeprefix(PROBLEM): value for key, value in point.items() if key.startswith(PROBLEM)}
+def problem_routes(keys: Iterable[str], problem: Problem) -> dict[str, str]:
+    """The field of the problem that each key sets, if any. A wrapper such as `Markov` may be left out."""
+    fields, found = numeric_fields(problem), {}
+    for key in (key for key in keys if key.startswith(PROBLEM)):
+        meant = (name for name in fields if f".{PROBLEM}{name}".endswith(f".{key}") and _wrapped(name, key))
+        if name := min(meant, key=len, default=None):
+            if name in found.values():
+                raise InputError(f"{key!r} and another key set the same field; sweep only one of them")
+            found[key] = name
+    return found
 
 
-def check_keys(keys: Iterable[str], problem: Problem, routes: Sequence[Routes]) -> None:
+def _wrapped(name: str, key: str) -> bool:
+    return name.replace(PROBLEM, "") == key.replace(PROBLEM, "")
+
+
+def problem_changes(point: Mapping[str, Any], routes: Mapping[str, str]) -> dict[str, Any]:
+    return {name: point[key] for key, name in routes.items()}
+
+
+def check_keys(keys: Sequence[str], problem: Problem, routes: Sequence[Routes]) -> None:
     """Each key must be a field of the problem, or of at least one algorithm."""
-    of_problem = [PROBLEM + name for name in numeric_fields(problem)]
+    of_problem = [PROBLEM + name.replace(PROBLEM, "") for name in numeric_fields(problem)]
     for key in keys:
-        if key not in of_problem and not any(key in route.early | route.late for route in routes):
+        if key not in problem_routes(keys, problem) and not any(key in r.early | r.late for r in routes):
             valid = dict.fromkeys(name for route in routes for name in route.valid)
             raise unknown("field to sweep", key, [*valid, *of_problem])
 

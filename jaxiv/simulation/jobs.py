@@ -6,14 +6,13 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxiv import theory
 from jaxiv.core.tracing import signature
 from jaxiv.engine.policy import runs_alone
 from jaxiv.engine.precision import at_precision
 from jaxiv.execution.job import Job
 from jaxiv.simulation import probe
 from jaxiv.simulation.kernels import Setup, kernel_of
-from jaxiv.simulation.metrics import observer
+from jaxiv.simulation.metrics import observer, twosls_variance
 from jaxiv.simulation.points import Point
 from jaxiv.simulation.request import Request
 
@@ -107,7 +106,7 @@ def _planned(
         numbers.append(np.stack(each) if varies[-1] else each[0])
     first, shapes = setups[min(order)], [group.shapes for group in groups]
     job = Job.of(
-        kernel_of(first)[0],
+        kernel_of(first, own_keys=points[0][0].setting.edition > 1)[0],
         numbers,
         varies,
         order,
@@ -126,9 +125,5 @@ def _planned(
 def _observed(request: Request, point: Point, group: Group) -> tuple[Any, dict[str, Any]]:
     seed = np.uint32(request.seed)
     observe, floor = observer(point.problem, point.algorithm, group.shapes.has_gamma, seed, request.metrics)
-    if floor is None:
-        return observe, {}
-    return observe, {
-        "test_mse_floor": floor,
-        "efficiency_bound": theory.efficiency_bound(point.setting.moments, 1),
-    }
+    variance = twosls_variance(point.problem, point.algorithm, lambda: point.setting.moments)
+    return observe, {"test_mse_floor": floor, "efficiency_bound": variance}

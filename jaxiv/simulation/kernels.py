@@ -9,11 +9,11 @@ import numpy as np
 from jaxiv.algorithms import Algorithm
 from jaxiv.core.errors import InputError
 from jaxiv.core.graph import Graph
-from jaxiv.core.tracing import Traced, record, shape_of, trace
+from jaxiv.core.tracing import Traced, record, shape_of, strongly_typed, trace
 from jaxiv.core.types import Row, Source, Tree
-from jaxiv.engine import noise
+from jaxiv.engine import keys, noise
 from jaxiv.engine.kernel import Kernel
-from jaxiv.engine.rows import strongly_typed
+from jaxiv.engine.rows import first_state
 from jaxiv.problems import Problem
 from jaxiv.problems.base import source_of
 from jaxiv.simulation.metrics import Observer
@@ -42,17 +42,22 @@ def reads_of(algorithms: Sequence[Algorithm]) -> tuple[str, ...]:
     return tuple(name for name in Row._fields if any(name in algorithm.reads for algorithm in algorithms))
 
 
-def kernel_of(setup: Setup) -> tuple[Kernel, list[Any]]:
-    """The kernel, and its numbers: the setup's leaves, then any tracers that its functions close over."""
-    row = drawing(setup.source).shapes
-    start = trace(_start, setup, WORD, WORD, d_x=row.x.size, d_z=row.z.size)
+def kernel_of(setup: Setup, own_keys: bool = True) -> tuple[Kernel, list[Any]]:
+    """The kernel, and its numbers: the setup's leaves, then any tracers that its functions close over.
+
+    `own_keys` is false only to carry on a run of the first release, whose trials shared an algorithm's key.
+    """
+    start = trace(_start, setup, WORD, WORD, row=drawing(setup.source).shapes, own_keys=own_keys)
     step = trace(_step, setup, start.shapes, _randomness(setup.source), T)
     observe = trace(_observe, setup, start.shapes, T, WORD, WORD)
     observed = tuple((i, name) for i, seen in enumerate(observe.shapes) for name in sorted(seen))
     numbers, traces = jax.tree.leaves(setup), [start, step, observe]
     captured = jax.tree.leaves(traces)
     graphs = [_taking(traces, i, len(numbers)) if captured else one.graph for i, one in enumerate(traces)]
-    return Kernel(graphs[0], graphs[1], graphs[2], observed, setup.source.normals), numbers + captured
+    of_problem = len(jax.tree.leaves(start.shapes[0]))
+    return Kernel(
+        graphs[0], graphs[1], graphs[2], observed, setup.source.normals, of_problem
+    ), numbers + captured
 
 
 def drawing(source: Source) -> Traced:
@@ -62,12 +67,17 @@ def drawing(source: Source) -> Traced:
 
 def checked_step(algorithm: Algorithm, state: Tree, row: Row, t: jax.Array) -> Tree:
     """`step` on the fields that it says it reads, refused if it changes the form of the state."""
-    new = strongly_typed(algorithm.step(state, _only(algorithm.reads, row), t))
-    before, after = (jax.tree.map(lambda a: (a.shape, a.dtype.name), tree) for tree in (state, new))
-    if before != after:
+    return _alike(
+        f"{type(algorithm).__name__}.step", state, algorithm.step(state, _only(algorithm.reads, row), t)
+    )
+
+
+def _alike(name: str, state: Tree, new: Tree) -> Tree:
+    new = strongly_typed(new)
+    before, after = (jax.tree.map(lambda a: f"{a.dtype.name}{list(a.shape)}", tree) for tree in (state, new))
+    if jax.tree.flatten(before) != jax.tree.flatten(after):
         raise InputError(
-            f"{type(algorithm).__name__}.step must return a state like the one it gets: "
-            f"it got {before} and returned {after}"
+            f"{name} must return a state like the one it gets: it got {before} and returned {after}"
         )
     return new
 
@@ -76,19 +86,28 @@ def _draw(source: Source, randomness: jax.Array) -> Row:
     return source.draw(randomness)
 
 
-def _start(setup: Setup, seed: jax.Array, trial: jax.Array, d_x: int, d_z: int) -> list[Tree]:
-    return [strongly_typed(algorithm.init(d_x, d_z)) for algorithm in setup.algorithms]
+def _start(setup: Setup, seed: jax.Array, trial: jax.Array, row: Row, own_keys: bool) -> list[Tree]:
+    """The problem's state, and then each algorithm's."""
+    states = [first_state(setup.source, seed, trial)]
+    for algorithm in setup.algorithms:
+        state = strongly_typed(algorithm.init(row.x.size, row.z.size))
+        states.append(keys.for_trial(algorithm, state, row, seed, trial) if own_keys else state)
+    return keys.as_words(states)
 
 
-def _step(setup: Setup, states: list[Tree], randomness: jax.Array, t: jax.Array) -> tuple[list[Tree], Row]:
-    row = setup.source.draw(randomness)
+def _step(setup: Setup, held: list[Tree], randomness: jax.Array, t: jax.Array) -> tuple[list[Tree], Row]:
+    of_problem, *states = keys.as_keys(held)
+    moved, row = setup.source.advance(of_problem, randomness, t)
     new = [checked_step(a, state, row, t) for a, state in zip(setup.algorithms, states, strict=True)]
-    return new, _only(reads_of(setup.algorithms), row)
+    return keys.as_words([_alike("advance", of_problem, moved), *new]), _only(reads_of(setup.algorithms), row)
 
 
-def _observe(setup: Setup, states: list[Tree], *stream: jax.Array) -> list[dict[str, jax.Array]]:
+def _observe(setup: Setup, held: list[Tree], *stream: jax.Array) -> list[dict[str, jax.Array]]:
+    of_problem, *states = keys.as_keys(held)
     each = zip(setup.observers, setup.algorithms, states, strict=True)
-    return [observer(algorithm, setup.source, state, *stream) for observer, algorithm, state in each]
+    return [
+        observer(algorithm, setup.source, of_problem, state, *stream) for observer, algorithm, state in each
+    ]
 
 
 def _only(fields: Sequence[str], row: Row) -> Row:

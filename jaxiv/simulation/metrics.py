@@ -8,19 +8,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
+from jaxiv import theory
 from jaxiv.algorithms import Algorithm
 from jaxiv.core import checks
+from jaxiv.core.arithmetic import ceil_div
 from jaxiv.core.errors import InputError
 from jaxiv.core.spec import Spec, field
 from jaxiv.core.tracing import compiled
-from jaxiv.core.types import ArrayLike, Estimate, Row, Source, Tree
+from jaxiv.core.types import ArrayLike, Estimate, Moments, Row, Source, Tree
 from jaxiv.engine import noise
-from jaxiv.engine.rows import draw_rows
-from jaxiv.problems import Problem
+from jaxiv.problems import Problem, StatefulProblem
 from jaxiv.problems.base import source_of
 
 Metric = Callable[[Estimate, Problem], jax.Array]
 HELD_OUT_ROWS = 400
+TEST_SLOTS = 128
 TEST_TRIAL = np.uint32(2**32 - 1)
 # The same in both precisions, so that they count the same trials.
 BLOWN_UP = float(np.finfo(np.float32).max)
@@ -44,6 +46,19 @@ class TestSet(NamedTuple):
         return self.least + gap @ self.gram @ gap
 
 
+class _Moved:
+    """A problem as a metric sees it, with theta* where it is now."""
+
+    def __init__(self, problem: Any, theta: jax.Array) -> None:
+        self._problem, self.theta_star = problem, theta
+
+    def truth(self) -> Estimate:
+        return self._problem.truth()._replace(theta=self.theta_star)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._problem, name)
+
+
 class Observer(Spec):
     """Measures one stream against the truth. A field that is None turns its metric off."""
 
@@ -63,22 +78,28 @@ class Observer(Spec):
         self,
         algorithm: Algorithm,
         source: Source,
+        of_problem: Tree,
         state: Tree,
         t: jax.Array,
         seed: jax.Array,
         trial: jax.Array,
     ) -> dict[str, jax.Array]:
         estimate = Estimate(*algorithm.estimate(state))
-        theta, gamma = estimate
+        theta, gamma = estimate.theta, None if algorithm.first_stage_function() else estimate.gamma
+        moved = source.theta(of_problem, t)
+        star = self.truth.theta if moved is None else moved
+        if moved is not None and jnp.shape(moved) != jnp.shape(self.truth.theta):
+            raise InputError(f"theta_at must give the shape of theta_star, got {jnp.shape(moved)}")
         seen = {"theta": ravel_pytree(theta)[0]}
         half_width = algorithm.half_width(state, t)
-        if algorithm.regression() is None and self.truth.theta is not None:
-            seen["sq_error"] = ((theta - self.truth.theta) ** 2).sum()
+        if algorithm.regression() is None and star is not None:
+            seen["sq_error"] = ((theta - star) ** 2).sum()
             if half_width is not None:
-                seen["coverage"] = (jnp.abs(theta - self.truth.theta) < half_width).astype(float)
+                seen["coverage"] = (jnp.abs(theta - star) < half_width).astype(float)
         else:
-            rows = draw_rows(source, seed, trial, HELD_OUT_ROWS, noise.HELD_OUT)
-            seen |= self._function_metrics(algorithm.regression() or jnp.vdot, theta, rows)
+            randomness = noise.randomness(seed, trial, HELD_OUT_ROWS, source.normals, noise.HELD_OUT)
+            rows = jax.vmap(lambda own: source.held_out(of_problem, own, t))(randomness)
+            seen |= self._function_metrics(algorithm.regression() or jnp.vdot, theta, star, rows)
         if half_width is not None:
             seen["width"] = 2 * half_width
         if gamma is not None and self.truth.gamma is not None:
@@ -88,7 +109,7 @@ class Observer(Spec):
         if self.test is not None:
             seen["test_mse"] = self.test.mse(theta if gamma is None else gamma @ theta)
         for name, metric in self.metrics:
-            value = metric(estimate, self.problem)  # type: ignore[arg-type]
+            value = metric(estimate, self.problem if moved is None else _Moved(self.problem, moved))  # type: ignore[arg-type]
             if not isinstance(value, jax.Array | float | int | np.number) or jnp.ndim(value):
                 got = f"shape {value.shape}" if hasattr(value, "shape") else type(value).__name__
                 raise InputError(f"{name} must be a scalar for each trial, got {got}")
@@ -98,10 +119,12 @@ class Observer(Spec):
             diverged |= ~((gamma**2).sum() <= BLOWN_UP)
         return seen | {"diverged": diverged}
 
-    def _function_metrics(self, g: Callable[..., jax.Array], theta: Tree, rows: Row) -> dict[str, jax.Array]:
+    def _function_metrics(
+        self, g: Callable[..., jax.Array], theta: Tree, star: ArrayLike, rows: Row
+    ) -> dict[str, jax.Array]:
         """On rows of the trial's own, so that the standard error across trials covers their noise."""
         fitted = jax.vmap(g, (None, 0))(theta, rows.x)
-        actual = rows.x @ self.truth.theta if self.curve is None else jax.vmap(self.curve)(rows.x)
+        actual = rows.x @ star if self.curve is None else jax.vmap(self.curve)(rows.x)
         error = ((fitted - actual) ** 2).mean()
         seen = {"sq_error": error, "function_error": error}
         if rows.x2 is not None:
@@ -120,12 +143,15 @@ def observer(
     seed: Any,
     metrics: tuple[tuple[str, Metric], ...],
 ) -> tuple[Observer, ArrayLike]:
-    """The observer of this pair, and the floor of its test MSE (None if the model is not linear)."""
+    """The observer of this pair; and the floor of its test MSE, for a linear model on independent rows."""
     truth = problem.truth()
     plain = Observer.of(problem, metrics)
-    if algorithm.regression() is not None or truth.theta is None:
+    if algorithm.regression() is not None or truth.theta is None or isinstance(problem, StatefulProblem):
         return plain, None
-    z, x, y, mean = compiled(_test_rows, problem, source_of(problem), seed)
+    source = source_of(problem)
+    # The hash is slow to compile. With its slots rounded up, one compilation serves most problems.
+    randomness = _test_randomness(seed, TEST_SLOTS * ceil_div(source.normals, TEST_SLOTS))
+    z, x, y, mean = compiled(_test_rows, problem, source, randomness)
     if not checks.traced(y):
         z, x, y, mean = jax.tree.map(lambda a: np.asarray(a, np.float64), (z, x, y, mean))
     if mean is None:
@@ -136,6 +162,19 @@ def observer(
     return plain.replace(test=test, limit=limit), ((y - mean @ truth.theta) ** 2).mean()
 
 
-def _test_rows(problem: Problem, source: Source, seed: jax.Array) -> tuple[Any, ...]:
-    z, x, y, _ = draw_rows(source, seed, jnp.asarray(TEST_TRIAL), HELD_OUT_ROWS, noise.HELD_OUT)
+@jax.jit(static_argnums=1)
+def _test_randomness(seed: jax.Array, slots: int) -> jax.Array:
+    return noise.randomness(seed, jnp.asarray(TEST_TRIAL), HELD_OUT_ROWS, slots, noise.HELD_OUT)
+
+
+def _test_rows(problem: Problem, source: Source, randomness: jax.Array) -> tuple[Any, ...]:
+    z, x, y, _ = jax.vmap(source.draw)(randomness[:, : source.normals] if source.normals else randomness)
     return z, x, y, jax.vmap(problem.mean_x)(z)
+
+
+def twosls_variance(problem: Problem, algorithm: Algorithm, moments: Callable[[], Moments]) -> ArrayLike:
+    """The steps times the mean squared error of 2SLS, or None where the error cannot be set against it."""
+    factor = theory.long_run_factor(problem)
+    if algorithm.regression() is not None or problem.truth().theta is None or factor is None:
+        return None
+    return factor * theory.efficiency_bound(moments(), 1)

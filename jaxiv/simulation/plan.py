@@ -16,7 +16,7 @@ from jaxiv.engine import noise
 from jaxiv.engine.precision import precision
 from jaxiv.problems.base import source_of
 from jaxiv.simulation import capacity, names, probe
-from jaxiv.simulation.grid import PROBLEM, Routes, check_keys, numeric_fields, problem_changes
+from jaxiv.simulation.grid import PROBLEM, Routes, check_keys, problem_changes, problem_routes
 from jaxiv.simulation.jobs import Planned, Record, groups_of, jobs_of
 from jaxiv.simulation.kernels import drawing
 from jaxiv.simulation.points import Point, points_of
@@ -48,8 +48,8 @@ def _plan(request: Request, edition: int, saved: Sequence[Record] | None) -> Pla
         raise InputError("simulate runs on the host; under jit, vmap or grad, use jaxiv.rollout")
     capacity.check_request(request)
     # The first grid point alone shows most mistakes. An unknown field is reported once all are known.
-    first, keys, fields = next(iter(request.grid)), list(request.grid.values), numeric_fields(request.problem)
-    base = paths.assign(request.problem, {k: v for k, v in problem_changes(first).items() if k in fields})
+    first, keys = next(iter(request.grid)), list(request.grid.values)
+    base = paths.assign(request.problem, problem_changes(first, problem_routes(keys, request.problem)))
     resolved = {k: probe.resolve(base, a, request.steps, edition) for k, a in request.algorithms.items()}
     routes = [Routes.of(keys, request.algorithms[k], a) for k, a in resolved.items()]
     check_keys(keys, request.problem, routes)
@@ -64,7 +64,7 @@ def _plan(request: Request, edition: int, saved: Sequence[Record] | None) -> Pla
         if not _matters(key, request.grid.values[key], routes, jobs, points):
             warn(f"sweeping {key!r} changes nothing: no algorithm reads it")
 
-    longer = Setting(lambda: points[0][0].setting.moments, request.steps + 1, edition=edition)
+    longer = points[0][0].setting.changed(2 * request.steps, averaged=False)
     follows = any(a.resolve(longer) != resolved[k] for k, a in request.algorithms.items())
     fingerprint = _fingerprint(request, jobs, points[0])
     config = _config(request, resolved, fingerprint, edition)

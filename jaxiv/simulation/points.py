@@ -10,7 +10,7 @@ from jaxiv.core import paths
 from jaxiv.core.types import Setting
 from jaxiv.problems import Problem
 from jaxiv.simulation import probe
-from jaxiv.simulation.grid import Routes, problem_changes
+from jaxiv.simulation.grid import Routes, problem_changes, problem_routes
 from jaxiv.simulation.request import Request
 
 
@@ -35,8 +35,9 @@ def points_of(request: Request, routes: list[Routes], edition: int) -> list[list
     """For each algorithm, its points in the grid's order. Those with one problem share the object."""
     problems: dict[str, tuple[Problem, Setting]] = {}
     found: list[list[Point]] = [[] for _ in routes]
+    of_problem = problem_routes(request.grid.values, request.problem)
     for values in request.grid:
-        changes = problem_changes(values)
+        changes = problem_changes(values, of_problem)
         key = repr({name: np.asarray(value).tolist() for name, value in changes.items()})
         if key not in problems:
             problem = paths.assign(request.problem, changes)

@@ -9,10 +9,11 @@ import jax.numpy as jnp
 from jaxiv import theory
 from jaxiv.algorithms import Algorithm
 from jaxiv.core import checks
-from jaxiv.core.errors import InputError
-from jaxiv.core.tracing import trace
+from jaxiv.core.errors import InputError, warn
+from jaxiv.core.tracing import strongly_typed, trace
 from jaxiv.core.types import Estimate, Row, Setting, Tree
-from jaxiv.engine.rows import strongly_typed
+from jaxiv.engine import keys
+from jaxiv.engine.rows import first_state
 from jaxiv.problems import Problem
 from jaxiv.problems.base import source_of
 from jaxiv.simulation.kernels import WORD, T, checked_step, drawing
@@ -71,7 +72,8 @@ def check_problem(problem: Problem, algorithm: Algorithm) -> Row:
 
 
 def setting_for(problem: Problem, steps: int, edition: int = Setting.EDITION) -> Setting:
-    return Setting(functools.partial(theory.moments_with_tails, problem), steps, edition=edition)
+    moments, rows = (functools.partial(f, problem) for f in (theory.moments_with_tails, theory.sample_rows))
+    return Setting(moments, steps, edition=edition, rows=rows)
 
 
 def resolve(problem: Problem, algorithm: Algorithm, steps: int, edition: int = Setting.EDITION) -> Algorithm:
@@ -86,13 +88,24 @@ def shapes(problem: Problem, algorithm: Algorithm, metrics: tuple[tuple[str, Met
     source = source_of(problem, algorithm.reads)
     row, observer = drawing(source).shapes, Observer.of(problem, metrics)
     state = trace(_start, algorithm, d_x=row.x.size, d_z=row.z.size).shapes
-    has_gamma = trace(_estimate, algorithm, state, row.x).shapes.gamma is not None
-    trace(checked_step, algorithm, state, row, T)
-    seen = trace(_observe, observer, algorithm, source, state, T, WORD, WORD).shapes
+    gamma = trace(_estimate, algorithm, state, row.x).shapes.gamma
+    has_gamma = gamma is not None and algorithm.first_stage_function() is None
+    step, first = trace(checked_step, algorithm, state, row, T), len(jax.tree.leaves(algorithm))
+    own = range(first, first + len(jax.tree.leaves((state, row))))
+    if keys.draws_alike(step.graph, own, t=own.stop):
+        warn(
+            f"{type(algorithm).__name__} draws the same random numbers in every trial; "
+            "keep its key in its state"
+        )
+    of_problem = trace(first_state, source, WORD, WORD).shapes
+    seen = trace(_observe, observer, algorithm, source, of_problem, state, T, WORD, WORD).shapes
     drawn = source.normals + sum(
         value.size for name, value in row._asdict().items() if name in algorithm.reads
     )
-    state_bytes, theta = sum(a.size * a.dtype.itemsize for a in jax.tree.leaves(state)), seen["theta"]
+    state_bytes, theta = (
+        sum(a.size * a.dtype.itemsize for a in jax.tree.leaves((of_problem, state))),
+        seen["theta"],
+    )
     return Shapes(state, state_bytes, drawn * theta.dtype.itemsize, theta.size, has_gamma, tuple(seen))
 
 

@@ -9,11 +9,11 @@ import numpy as np
 from jaxiv.algorithms import Algorithm
 from jaxiv.core import checks
 from jaxiv.core.errors import InputError, warn
-from jaxiv.core.tracing import compiled, one_call, trace
+from jaxiv.core.tracing import compiled, one_call, strongly_typed, trace
 from jaxiv.core.types import ArrayLike, Estimate, Moments, Row, Setting, Tree
-from jaxiv.engine import noise
+from jaxiv.engine import keys, noise
 from jaxiv.engine.precision import precision
-from jaxiv.engine.rows import draw_rows, over_rows, strongly_typed
+from jaxiv.engine.rows import draw_rows, over_rows
 from jaxiv.problems import Problem
 from jaxiv.problems.base import source_of
 from jaxiv.simulation import probe
@@ -51,6 +51,8 @@ def replay(
     x2: ArrayLike = None,
     *,
     dtype: Any = None,
+    trial: int | None = None,
+    seed: int = 0,
 ) -> Estimate:
     """Run one stream over the given rows, and return its `.theta` and `.gamma`.
 
@@ -64,19 +66,30 @@ def replay(
         z, x, x2: Shape (rows, d), or (rows,) for one column. Give those that the algorithm reads.
         y: Shape (rows,).
         dtype: By default float32 if all the data are, else float64. Under a trace, JAX's own setting.
+        trial, seed: For a randomised algorithm, whose randomness to use. By default its key is used as it is.
     """
     if not isinstance(algorithm, Algorithm):
         raise InputError(f"the algorithm must be an instance such as jaxiv.OTSG(), got {algorithm!r}")
     given = Row(z, x, y, x2)
     rows = _checked(given, algorithm)
-    algorithm = algorithm.resolve(Setting(lambda: Moments.of(rows, np.zeros(rows.x.shape[1])), len(rows.y)))
+    algorithm = algorithm.resolve(
+        Setting(lambda: Moments.of(rows, np.zeros(rows.x.shape[1])), len(rows.y), rows=lambda: rows)
+    )
+    own = (
+        None
+        if trial is None
+        else np.array(
+            [checks.count("seed", seed, 0, noise.MAX_SEED), checks.count("trial", trial, 0, 2**32 - 1)],
+            np.uint32,
+        )
+    )
     if dtype is None:
         single = all(getattr(a, "dtype", None) == np.float32 for a in given if a is not None)
         dtype = "float32" if single else "float64"
-    if checks.traced((algorithm, rows)) or trace(_replay, algorithm, rows).captured:
-        return compiled(_replay, algorithm, rows)
+    if checks.traced((algorithm, rows)) or trace(_replay, algorithm, rows, own).captured:
+        return compiled(_replay, algorithm, rows, own)
     with precision(checks.precision(dtype)):
-        estimate = jax.tree.map(np.asarray, compiled(_replay, algorithm, rows))
+        estimate = jax.tree.map(np.asarray, compiled(_replay, algorithm, rows, own))
     if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(estimate)):
         warn("the stream diverged: its estimate is not finite")
     return estimate
@@ -104,7 +117,10 @@ def _checked(given: Row, algorithm: Algorithm) -> Row:
     return rows
 
 
-def _replay(algorithm: Algorithm, rows: Row) -> Estimate:
+def _replay(algorithm: Algorithm, rows: Row, own: jax.Array | None) -> Estimate:
     state: Tree = strongly_typed(algorithm.init(rows.x.shape[1], rows.z.shape[1]))
-    checked_step(algorithm, state, jax.tree.map(lambda a: a[0], rows), jnp.ones(()))
+    first = jax.tree.map(lambda a: a[0], rows)
+    checked_step(algorithm, state, first, jnp.ones(()))
+    if own is not None:
+        state = keys.for_trial(algorithm, state, first, own[0], own[1])
     return Estimate(*algorithm.estimate(over_rows(algorithm, state, rows, jnp.zeros(()))))

@@ -20,6 +20,7 @@ import numpy as np
 from jaxiv.algorithms import CSO, OTSG, SGD, TOSG, Algorithm, Averaged
 from jaxiv.core.types import Moments, Setting
 from jaxiv.engine.noise import MAX_STEPS
+from jaxiv.problems import StatefulProblem
 from jaxiv.schedules import Constant, FreeForm, PowerLaw
 from jaxiv.simulation.points import Point
 
@@ -106,7 +107,9 @@ def _method(algorithm: Algorithm) -> Any:
 def _known(point: Point) -> bool:
     """Whether the equations above are those of this point."""
     method = _method(point.algorithm)
-    if not isinstance(method, OTSG | CSO | TOSG | SGD) or method.regression() is not None:
+    if not isinstance(method, OTSG | CSO | TOSG | SGD) or isinstance(point.problem, StatefulProblem):
+        return False
+    if method.regression() or method.first_stage_function():
         return False
     rules = method.alpha, getattr(method, "beta", method.alpha)
     plain = all(type(rule) in (Constant, PowerLaw, FreeForm) for rule in rules)

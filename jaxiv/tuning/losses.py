@@ -21,11 +21,11 @@ from jaxiv.engine.loops import loops_for
 from jaxiv.engine.policy import Policy, TileShape
 from jaxiv.engine.precision import at_precision
 from jaxiv.engine.streams import of_one_point
-from jaxiv.engine.threads import in_threads
+from jaxiv.engine.threads import in_threads, threads_for
 from jaxiv.problems import Problem
 from jaxiv.simulation import probe
 from jaxiv.simulation.kernels import Setup, kernel_of
-from jaxiv.simulation.metrics import Metric, observer
+from jaxiv.simulation.metrics import Metric, observer, twosls_variance
 from jaxiv.simulation.request import checkpoints_for
 from jaxiv.tuning.space import Space
 
@@ -71,7 +71,7 @@ class Loss:
         observe, floor = observer(problem, algorithm, self._shapes.has_gamma, self._seed, metrics)
         if objective == "test_mse" and floor is None:
             raise InputError(
-                'the objective "test_mse" needs a linear model; "final" is the function error here'
+                'the objective "test_mse" needs a linear model and independent rows; use "final"'
             )
         setup = Setup.of(problem, [algorithm], [observe])
         (self._kernel, numbers), self._places = kernel_of(setup), setup.places(0)
@@ -80,12 +80,13 @@ class Loss:
             algorithm,
             trace(_decode, algorithm, space.encode(algorithm), space=space),
         )
+        self._threads = threads_for(self._kernel, Policy(devices=1).workers())
         self._problem, self._space, self._steps = problem, space, steps
         self._metric = OWN if metrics else "test_mse" if objective == "test_mse" else "sq_error"
         self._stops = tuple(checkpoints_for(steps, None if objective == "average" else 1).tolist())
-        linear = floor is not None and objective == "final"
-        self.bound = float(theory.efficiency_bound(problem, steps)) if linear else np.nan
-        """The efficiency bound, where the loss can be set against it."""
+        variance = twosls_variance(problem, algorithm, problem.moments) if objective == "final" else None
+        self.bound = np.nan if variance is None else float(variance) / steps
+        """The variance of 2SLS, where the loss can be set against it."""
 
     def each(self, algorithm: Algorithm, first: int, trials: int) -> np.ndarray:
         """The loss of `trials` trials numbered from `first`; infinite where one diverged."""
@@ -137,7 +138,7 @@ class Loss:
             chosen = np.arange(start, start + shape.lanes).astype(np.uint32)
             return jax.device_get(jitted(goal, self._seed, chosen, *arguments))
 
-        return in_threads(run, range(first, first + trials, shape.lanes), policy.workers(), self._dtype)
+        return in_threads(run, range(first, first + trials, shape.lanes), self._threads, self._dtype)
 
 
 @functools.cache

@@ -57,7 +57,7 @@ class Tuned:
     steps: int
 
     def __repr__(self) -> str:
-        lines = [f"{'':8}{'objective':>12}{'std error':>12}{'x bound':>10}  diverged"]
+        lines = [f"{'':8}{'objective':>12}{'std error':>12}{'x 2SLS':>10}  diverged"]
         for name, s in (("before", self.before), ("after", self.after)):
             ratio = f"{s.ratio_to_bound:.4g}" if np.isfinite(s.ratio_to_bound) else "-"
             lines.append(f"{name:8}{s.value:12.4g}{s.std_error:12.2g}{ratio:>10}  {s.diverged} of {s.trials}")

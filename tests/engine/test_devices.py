@@ -199,3 +199,18 @@ def test_the_gradient_lowers_for_cuda():
     np.testing.assert_allclose(
         *(jax.tree.leaves(gradient(policy)(algorithm)) for policy in (GPU, None)), rtol=1e-3
     )
+
+
+def test_a_step_that_factorises_does_not_hang_the_threads():
+    code = """
+import jax.numpy as jnp, jaxiv
+class Newton(jaxiv.Algorithm):
+    def init(self, d_x, d_z):
+        return {"theta": jnp.zeros(d_x)}
+    def step(self, state, row, t):
+        move = jnp.linalg.solve(jnp.eye(len(row.x)) + jnp.outer(row.x, row.x), row.x)
+        return {"theta": state["theta"] - move * (row.x @ state["theta"] - row.y)}
+result = jaxiv.simulate(jaxiv.LinearIV(40, 40), Newton(), 20, 512, checkpoints=[1])
+assert result["mse"][-1] < result["mse"][0]
+"""
+    subprocess.run([sys.executable, "-c", code], check=True, timeout=120)
