@@ -157,7 +157,7 @@ def plot(**arguments: Any) -> None:
 @click.option("--instruments", multiple=True, metavar="COLUMNS", help="The excluded instruments.")
 @click.option("--exog", multiple=True, metavar="COLUMNS", help="Controls, which are their own instruments.")
 @click.option("--categorical", multiple=True, metavar="COLUMNS", help="Columns to expand into dummies.")
-@click.option("--method", metavar="2sls|otsg|cso|o2sls|tosg", help="Exact 2SLS by default.")
+@click.option("--method", metavar="NAME", help="2sls (the default), otsg, cso, o2sls, tosg, s2sls or sgmm.")
 @click.option("--cov-type", metavar="robust|unadjusted", help="Robust by default.")
 @click.option("--no-intercept", is_flag=True, help="Leave the constant out.")
 @click.option("--shuffle", is_flag=True, help="Stream the rows in random order.")

@@ -19,7 +19,7 @@ from jaxiv.fitting.readers.tables import Reading, as_table, from_arrays
 from jaxiv.fitting.summary import Summary, summarise
 from jaxiv.fitting.tracker import Tracker
 
-METHODS = ("2sls", "otsg", "cso", "o2sls", "tosg")
+METHODS = ("2sls", "otsg", "cso", "o2sls", "tosg", "s2sls", "sgmm")
 PILOT = 10_000
 WIDE = 'robust errors take a second pass with this many columns, so {}; use cov_type="unadjusted"'
 
@@ -33,7 +33,8 @@ class Fit:
         nobs, dropped: The rows used, and those left out for a missing value.
         omitted: The generated columns that were left out as empty or redundant.
         first_stage: The partial F, its p-value and the partial R^2 of each endogenous regressor.
-        distance_to_2sls: A streaming method's largest gap to exact 2SLS, in standard errors.
+        distance_to_2sls: A streaming method's largest gap to exact 2SLS (SGMM: two-step GMM), in
+            standard errors.
         warnings: What was warned of.
     """
 
@@ -128,7 +129,7 @@ def fit(
             Feather or Stata file, or of a Parquet folder. Leave it out to give arrays in place of names.
         y, endog, instruments, exog: Column names; "a:b" is a product. The controls in `exog` are their
             own instruments.
-        method: "2sls" (exact), or the streaming "otsg", "cso", "o2sls" or "tosg".
+        method: "2sls" (exact), or the streaming "otsg", "cso", "o2sls", "tosg", "s2sls" or "sgmm".
         formula: The model in place of the columns, as in "y ~ 1 + log(w) + C(g) + [x ~ z]".
         categorical: Numeric columns to expand into dummies. Categorical types and columns of words
             always are.

@@ -56,6 +56,9 @@ def infer(tracker: Tracker, again: Iterable[tuple[np.ndarray, int]] = ()) -> Inf
             f"{tracker.method.upper()} diverged on these rows; shuffle them, or use a larger pilot"
         )
     params, jacobian = sums.original(theta)
+    if tracker.method == "sgmm" and stream and stream.moved and meat.any():  # it aims at two-step GMM
+        gamma = np.linalg.pinv(meat, hermitian=True) @ sums.zx
+        exact = np.linalg.solve(gamma.T @ sums.zx, gamma.T @ sums.zy)
     weights = jacobian @ np.linalg.solve(gamma.T @ sums.zx, gamma.T)
     cov, gap = weights @ meat @ weights.T, jacobian @ (theta - exact)
     distance = float(np.max(np.abs(gap) / np.sqrt(np.maximum(np.diag(cov), np.finfo(float).tiny))))
@@ -73,6 +76,11 @@ def infer(tracker: Tracker, again: Iterable[tuple[np.ndarray, int]] = ()) -> Inf
         distance,
         list(_warnings(tracker, first_stage, joint, distance)),
     )
+
+
+def aim(method: str) -> str:
+    """The exact estimator that a streaming method is set against."""
+    return "two-step GMM" if method == "sgmm" else "2SLS"
 
 
 def _squares(sums: Sums, theta: np.ndarray) -> float:
@@ -118,10 +126,11 @@ def _warnings(tracker: Tracker, first_stage: pd.DataFrame, joint: float, distanc
             f"the rows look ordered (the mean of {shown} drifts), and {method} assumes a random order; "
             "shuffle them (--shuffle, shuffle=True)"
         )
-    if tracker.stream and not tracker.stream.steps:
+    if tracker.stream and not tracker.stream.moved:
         yield f"all rows went into the pilot, so this is exact 2SLS; use a smaller pilot to run {method}"
     if distance > FAR and tracker.method != "tosg":  # TOSG is far noisier than 2SLS by nature
-        yield f"{method} ended {distance:.3g} standard errors from 2SLS; shuffle, or use a larger pilot"
+        far = f"{distance:.3g} standard errors from {aim(tracker.method)}"
+        yield f"{method} ended {far}; shuffle, or use a larger pilot"
 
 
 def _endogenous_controls(design: Design) -> Iterable[str]:

@@ -6,7 +6,7 @@ from typing import Self
 import jax
 import numpy as np
 
-from jaxiv.algorithms import CSO, O2SLS, OTSG, TOSG, Algorithm
+from jaxiv.algorithms import CSO, O2SLS, OTSG, S2SLS, SGMM, TOSG, Algorithm
 from jaxiv.core.errors import InputError
 from jaxiv.core.types import Row
 from jaxiv.engine.precision import precision
@@ -17,6 +17,7 @@ from jaxiv.schedules import PowerLaw
 FLOAT64 = np.dtype("float64")
 PADDED_ROWS = 4096  # one compilation serves every block
 MOST_WAITING = 100_000
+OWN_PILOT = ("s2sls", "sgmm")  # these step through the pilot's rows too
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,6 +53,10 @@ class Stream:
             # It multiplies two noisy X, so weak instruments call for smaller first steps.
             offset = max(offset, float(((white_x.T @ pilot.vv[:-1, :-1] @ white_x / n) ** 2).sum()))
         gamma0 = np.linalg.solve(white_z, gamma @ white_x)
+        if method in OWN_PILOT and n <= 2 * len(white_z) + 2:
+            raise InputError(
+                f"{method.upper()} needs a pilot of over {2 * len(white_z) + 2} rows, and has {n}"
+            )
         waiting = np.zeros((0, len(white_z) + len(white_x) + 1))
         stream = cls(method, white_z, white_x, pilot.solve(), gamma0, offset, 0, [], waiting)
         with precision(FLOAT64):
@@ -62,6 +67,10 @@ class Stream:
         step = PowerLaw(1.0, 1.0, self.offset)
         if self.method == "tosg":
             return TOSG(step)
+        if self.method == "s2sls":
+            return S2SLS(PowerLaw(1.0, 0.501), self.offset)
+        if self.method == "sgmm":  # the number of rows to come is not known, so the pilot's stands in
+            return SGMM(PowerLaw(1.0, 0.501), self.offset, warm_up=round(10 * self.offset**0.5))
         if self.method == "o2sls":
             return O2SLS(self.offset, gamma0=self.gamma0)
         return (OTSG if self.method == "otsg" else CSO)(step, step, gamma0=self.gamma0)
@@ -82,9 +91,14 @@ class Stream:
             state = [np.asarray(leaf) for leaf in state]
         return dataclasses.replace(self, steps=self.steps + len(rows.y), state=state, waiting=waiting)
 
+    @property
+    def moved(self) -> bool:
+        """Whether any row came after the pilot."""
+        return self.steps > self.offset * (self.method in OWN_PILOT)
+
     def theta(self) -> np.ndarray:
         """The estimate, in the basis of the sums."""
-        return self.theta0 + self.white_x @ self.state[0]  # theta is the first leaf of each method's state
+        return self.theta0 + self.white_x @ self.state[0]  # it is the first leaf of each method's state
 
 
 def whiteners(sums: Sums) -> list[np.ndarray]:

@@ -4,7 +4,7 @@ import textwrap
 
 import pandas as pd
 
-from jaxiv.fitting.inference import Inference
+from jaxiv.fitting.inference import Inference, aim
 from jaxiv.fitting.tracker import Tracker
 
 
@@ -35,7 +35,8 @@ def summarise(tracker: Tracker, fit: Inference, columns: pd.DataFrame) -> Summar
     if fit.omitted:
         notes.append(f"Dropped (empty or redundant): {', '.join(fit.omitted)}")
     if tracker.method != "2sls":
-        notes.append(f"Distance to exact 2SLS: {fit.distance:.2f} standard errors (included in those above)")
+        distance = f"{fit.distance:.2f} standard errors (included in those above)"
+        notes.append(f"Distance to exact {aim(tracker.method)}: {distance}")
     notes += [f"Warning: {message}" for message in fit.warnings]
     lines = [f"IV-{tracker.method.upper()} Estimation Summary".center(width), "=" * width]
     lines += [f"{left}    {right}" for left, right in zip(cells[::2], cells[1::2], strict=True)]

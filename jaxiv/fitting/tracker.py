@@ -14,7 +14,7 @@ from jaxiv.core import files
 from jaxiv.core.errors import InputError, StorageError
 from jaxiv.fitting.design import ROLES, Design
 from jaxiv.fitting.moments import LARGEST_TABLE, Sums, kept, table_shape
-from jaxiv.fitting.stream import Stream
+from jaxiv.fitting.stream import OWN_PILOT, Stream
 
 FORMAT, FORMAT_VERSION = "jaxiv fit", 2
 BLOCK_ROWS = 2048
@@ -97,10 +97,10 @@ class Tracker:
         if self.method == "2sls":
             return dataclasses.replace(self, sums=sums)
         in_z, in_v = kept(self.design, self.spare)
-        if self.stream:
-            stream = self.stream.add(block[: len(z)][in_z], z[in_z], v[in_v])
-        else:
-            stream = Stream.start(self.method, sums.without(self.design, self.spare), block[: len(z)][in_z])
+        raw = block[: len(z)][in_z]
+        stream = self.stream or Stream.start(self.method, sums.without(self.design, self.spare), raw)
+        if self.stream or self.method in OWN_PILOT:
+            stream = stream.add(raw, z[in_z], v[in_v])
         drift = (
             np.vstack([block.mean(1), np.zeros((3, len(block)))]) if self.drift is None else self.drift.copy()
         )

@@ -285,3 +285,26 @@ def test_fits_of_the_first_format_carry_on_as_they_did(name, tmp_path):
         assert (fit.nobs, list(fit.params.index)) == (expected["nobs"], list(expected["params"]))
         np.testing.assert_allclose(fit.params, list(expected["params"].values()), rtol=1e-9)
         np.testing.assert_allclose(fit.std_errors, expected["std_errors"], rtol=1e-9)
+
+
+def test_stochastic_2sls_and_gmm_end_near_their_exact_counterparts(tmp_path):
+    from linearmodels.iv import IV2SLS, IVGMM
+
+    z, x, y, _ = jaxiv.draw(jaxiv.HeteroskedasticIV(1, 3, heteroskedasticity=0.7), 60_000)
+    arrays = {"y": y, "endog": x, "instruments": z}
+    errors = {}
+    for method, exact in (("s2sls", IV2SLS), ("sgmm", IVGMM)):
+        ours = jaxiv.fit(**arrays, method=method, pilot=2000)
+        theirs = exact(y, np.ones(len(y)), x, z).fit(cov_type="robust")
+        gap = (ours.params.values - theirs.params.values) / theirs.std_errors.values
+        assert ours.distance_to_2sls == pytest.approx(np.abs(gap).max(), rel=0.02) and np.abs(gap).max() < 1
+        np.testing.assert_allclose(ours.std_errors, theirs.std_errors * np.sqrt(1 + gap**2), rtol=0.01)
+        errors[method] = theirs.std_errors.iloc[-1]
+        first = jaxiv.fit(**{k: v[:9000] for k, v in arrays.items()}, method=method, pilot=2000)
+        first.save(tmp_path / method)
+        assert (
+            jaxiv.load_fit(tmp_path / method)
+            .update(**{k: v[9000:] for k, v in arrays.items()})
+            .params.equals(ours.params)
+        )
+    assert errors["sgmm"] < 0.9 * errors["s2sls"] and "two-step GMM" in ours.summary()
