@@ -55,3 +55,10 @@ def test_notebooks(path, tmp_path):
     saved = pictures(notebook)
     assert saved and path.stat().st_size < 250_000
     assert pictures(nbclient.execute(notebook, cwd=tmp_path, timeout=600)) == saved
+
+
+def test_the_design_page_shows_the_plain_engine_as_it_is():
+    (shown,) = re.findall(
+        r"^```py\n(.*?)^```", (ROOT / "docs/design.md").read_text(encoding="utf-8"), re.S | re.M
+    )
+    assert (ROOT / "jaxiv/engine/plain.py").read_text().endswith(shown) and 20 < len(shown.splitlines()) < 35
