@@ -30,7 +30,7 @@ def start(h: FirstStage, gamma0: Tree, d_x: int, d_z: int) -> Tree:
         own = jax.tree.map(lambda a: jnp.repeat(jnp.asarray(a, float)[..., None], d_x, -1), h.init(d_z))
         if gamma0 is None:
             return own
-        if jax.tree.structure(own) != jax.tree.structure(gamma0):
+        if len({jax.tree.structure(own), jax.tree.structure(gamma0)}) > 1:
             raise InputError(
                 f"gamma0 must be like the first stage's own start, {jax.tree.map(jnp.shape, own)}"
             )

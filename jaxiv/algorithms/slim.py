@@ -104,5 +104,6 @@ class SLIM(Algorithm):
         return self._features(row.z, len(slope)), slope
 
     def _features(self, z: jax.Array, coefficients: int) -> jax.Array:
-        basis = FeatureBasis() if self.instruments is None and coefficients > len(z) else self.instruments
-        return z if basis is None else getattr(basis, "features", basis)(z)
+        if self.instruments is None:
+            return FeatureBasis().features(z) if coefficients > len(z) else z
+        return getattr(self.instruments, "features", self.instruments)(z)

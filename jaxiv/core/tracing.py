@@ -103,7 +103,7 @@ def one_call() -> Iterator[None]:
 
 def is_built_in(tree: Any) -> bool:
     """Whether all the code in a pytree is jaxiv's own."""
-    pending = [jax.tree.structure(tree)]
+    pending: list[Any] = [jax.tree.structure(tree)]
     while pending:
         node = pending.pop()
         if not _is_ours(node.node_data()):

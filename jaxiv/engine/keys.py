@@ -59,7 +59,7 @@ def for_trial(algorithm: Any, state: Tree, row: Row, seed: Any, trial: Any) -> T
             leaves[i] = jax.random.key_data(
                 own(jax.random.wrap_key_data(leaf, impl=GENERATORS[leaf.shape[-1]]))
             )
-    return structure.unflatten(leaves)
+    return jax.tree.unflatten(structure, leaves)
 
 
 def draws_alike(step: Graph, own: range, t: int) -> bool:

@@ -122,7 +122,8 @@ class Masked(Loops):
             row = {value: row[value] if value in row else passed.at(index) for value, passed in taken.items()}
             done = span.first + index.astype(jnp.int32)
             active = (span.low <= done) & (done < span.high)
-            new, given = step(*only_if(active, (numbers, state, row)), self._in_span(done, span))
+            used, before, row = only_if(active, (numbers, state, row))
+            new, given = step(used, before, row, self._in_span(done, span))
             return jax.tree.map(lambda a, b: jnp.where(active, a, b), new, state), given
 
         return lax.scan(one, state, (jnp.arange(self.shape.block, dtype=jnp.uint32), scanned))

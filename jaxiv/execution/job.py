@@ -122,7 +122,10 @@ class Job:
         """What `tiles` took: every leaf for every point, whatever they share."""
         held = {
             leaf: tiles.join(
-                [t.state[leaf][:, t.copies.of_point[level]] for t in work], points, trials, self.shape
+                [np.asarray(t.state[leaf])[:, t.copies.of_point[level]] for t in work],
+                points,
+                trials,
+                self.shape,
             )
             for leaf, level in self.stages.held.items()
         }

@@ -56,7 +56,7 @@ def infer(tracker: Tracker, again: Iterable[tuple[np.ndarray, int]] = ()) -> Inf
             f"{tracker.method.upper()} diverged on these rows; shuffle them, or use a larger pilot"
         )
     params, jacobian = sums.original(theta)
-    if tracker.method == "sgmm" and stream and stream.moved and meat.any():  # it aims at two-step GMM
+    if tracker.method == "sgmm" and stream and stream.moved and np.any(meat):  # it aims at two-step GMM
         gamma = np.linalg.pinv(meat, hermitian=True) @ sums.zx
         exact = np.linalg.solve(gamma.T @ sums.zx, gamma.T @ sums.zy)
     weights = jacobian @ np.linalg.solve(gamma.T @ sums.zx, gamma.T)

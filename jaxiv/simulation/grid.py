@@ -112,7 +112,8 @@ class Routes:
 
 def problem_routes(keys: Iterable[str], problem: Problem) -> dict[str, str]:
     """The field of the problem that each key sets, if any. A wrapper such as `Markov` may be left out."""
-    fields, found = numeric_fields(problem), {}
+    fields = numeric_fields(problem)
+    found: dict[str, str] = {}
     for key in (key for key in keys if key.startswith(PROBLEM)):
         meant = (name for name in fields if f".{PROBLEM}{name}".endswith(f".{key}") and _wrapped(name, key))
         if name := min(meant, key=len, default=None):

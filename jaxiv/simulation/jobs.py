@@ -80,7 +80,8 @@ def _planned(
 ) -> Planned:
     order = saved["points"] if saved else groups[0].points
     of_problem: dict[int, tuple[Setup, list[Any], list[Any], list[dict[str, Any]]]] = {}
-    rows, references, setups = [], {}, {}
+    references: dict[Any, Any] = {}
+    rows, setups = [], {}
     for i in order:
         own = [points[group.algorithm][i] for group in groups]
         algorithms = tuple(point.algorithm for point in own)

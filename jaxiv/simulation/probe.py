@@ -72,8 +72,8 @@ def check_problem(problem: Problem, algorithm: Algorithm) -> Row:
 
 
 def setting_for(problem: Problem, steps: int, edition: int = Setting.EDITION) -> Setting:
-    moments, rows = (functools.partial(f, problem) for f in (theory.moments_with_tails, theory.sample_rows))
-    return Setting(moments, steps, edition=edition, rows=rows)
+    moments = functools.partial(theory.moments_with_tails, problem)
+    return Setting(moments, steps, edition=edition, rows=functools.partial(theory.sample_rows, problem))
 
 
 def resolve(problem: Problem, algorithm: Algorithm, steps: int, edition: int = Setting.EDITION) -> Algorithm:
