@@ -90,6 +90,8 @@ class Optimizer(StepRule):
         values = self._values(t)
         with self._explained():
             moves, memory = with_finite_slopes(update, values, gradient, memory, params)
+            if jax.tree.map(np.shape, moves) != jax.tree.map(np.shape, params):  # it would broadcast
+                raise ValueError("its update is not shaped like the parameters; it may expect a batch")
         return jax.tree.map(lambda p, move: p + move, params, moves), memory
 
     def _function(self) -> Callable[..., Any]:

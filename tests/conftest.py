@@ -1,4 +1,6 @@
+import gc
 import os
+import tempfile
 
 import jax
 import matplotlib
@@ -30,6 +32,20 @@ QUICK = {
     "test_sweep.py": ["the_hyperparameters_of_an_optimizer[adam]"],
     "test_tune.py": ["the_exact_objective"],
 }
+
+
+def pytest_configure(config):
+    """Most of the tests' time goes to compiling. Workers and subprocesses share one cache for this run."""
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        folder = tempfile.TemporaryDirectory(prefix="jaxiv-tests-", ignore_cleanup_errors=True)
+        config.add_cleanup(folder.cleanup)
+        for name, value in {
+            "compilation_cache_dir": folder.name,
+            "persistent_cache_min_compile_time_secs": 0.05,
+        }.items():
+            os.environ[f"JAX_{name.upper()}"] = str(value)
+            jax.config.update(f"jax_{name}", value)
+    gc.set_threshold(100_000)  # tracing makes many objects, and little garbage
 
 
 def pytest_addoption(parser):

@@ -205,8 +205,18 @@ def main() -> NoReturn:
         if isinstance(stream, io.TextIOWrapper):  # a code page lacks most letters that names may have
             stream.reconfigure(errors="backslashreplace")
     warnings.formatwarning = lambda message, *_, **__: f"warning: {_one_line(message)}\n"
+    status = status_of(None)
+    with contextlib.suppress(OSError):
+        sys.stdout.flush()
+        sys.stderr.flush()
+    # All is saved. A normal exit would wait for a compilation that was interrupted, or for a dead peer.
+    os._exit(status)
+
+
+def status_of(arguments: list[str] | None) -> int:
+    """Run a command, by default this process's, and report a failure in one line."""
     try:
-        status = cli.main(standalone_mode=False) or 0
+        status = cli.main(args=arguments, standalone_mode=False) or 0
     except click.exceptions.NoArgsIsHelpError as error:
         click.echo(error.format_message())
         status = 2
@@ -224,11 +234,7 @@ def main() -> NoReturn:
         if not isinstance(error.code, int):
             raise
         status = error.code
-    with contextlib.suppress(OSError):
-        sys.stdout.flush()
-        sys.stderr.flush()
-    # All is saved. A normal exit would wait for a compilation that was interrupted, or for a dead peer.
-    os._exit(status)
+    return status
 
 
 def _one_line(message: object) -> str:

@@ -61,6 +61,8 @@ def real(name: str, value: Any, within: Range = REAL, ndim: int | None = 0) -> A
         array = jnp.asarray(value) if traced(value) else np.asarray(value)
     except ValueError:
         raise InputError(f"{name} must be {wanted}, but its rows differ in length") from None
+    except TypeError:
+        raise InputError(f"{name} must be {wanted}, got a {type(value).__name__}") from None
     if array.dtype.kind not in "fiu":
         raise InputError(f"{name} must be {wanted}, got {_Brief().repr(value)}")
     if ndim is not None and array.ndim != ndim:

@@ -40,7 +40,8 @@ def test_both_converge_where_the_linear_first_stage_is_refused():
 def test_the_forbidden_regression_biases_otsg_and_not_cso():
     """h cannot reach x, so OTSG tends to E[h y] / E[h^2], which a long sample gives."""
     problem, options = jaxiv.LinearIV(), {"gamma0": 1.0, "first_stage": lambda g, z: 0.5 * jnp.tanh(g * z)}
-    result = jaxiv.simulate(problem, [kind(beta=0.0, **options) for kind in (OTSG, CSO)], 20_000, 64)
+    alpha = jaxiv.PowerLaw(20.0, 1.0, 200)
+    result = jaxiv.simulate(problem, [kind(alpha, 0.0, **options) for kind in (OTSG, CSO)], 20_000, 64)
     z = np.linspace(-8, 8, 4001)
     h, density = 0.5 * np.tanh(z), np.exp(-(z**2) / 2)
     theta = result["theta"].values[..., 0]

@@ -9,7 +9,7 @@ import sys
 import zipfile
 
 import pytest
-from helpers import COMMAND, DATA, ROOT, command, one_line_error, python
+from helpers import COMMAND, DATA, ROOT, command, in_process, one_line_error, python
 
 import jaxiv
 
@@ -60,9 +60,12 @@ def test_run_and_plot(tmp_path):
     )
 
     assert (
-        "already finished" in command("run", "study.toml", "--out", "out", "--no-plots", cwd=tmp_path).stdout
+        "already finished"
+        in in_process("run", "study.toml", "--out", "out", "--no-plots", cwd=tmp_path).stdout
     )
-    assert command("plot", "out/result.nc", "--out", "again", "--format", "pdf", cwd=tmp_path).returncode == 0
+    assert (
+        in_process("plot", "out/result.nc", "--out", "again", "--format", "pdf", cwd=tmp_path).returncode == 0
+    )
     assert (tmp_path / "again" / "convergence.pdf").read_bytes().startswith(b"%PDF")
 
 
@@ -94,7 +97,7 @@ def test_a_terminal_gets_a_bar_with_the_pace_and_the_time_left(tmp_path):
 )
 def test_bad_input_is_one_line(arguments, message, tmp_path):
     (tmp_path / "file").write_text("text")
-    assert message in one_line_error(command(*arguments, cwd=tmp_path))
+    assert message in one_line_error(in_process(*arguments, cwd=tmp_path))
     assert not (tmp_path / "out").exists()
 
 
@@ -121,27 +124,30 @@ def test_help_imports_no_heavy_library():
 
 def test_tune_writes_a_study(tmp_path):
     arguments = ["tune", "tune", "--out", tmp_path, "--steps", "300", "--iterations", "30"]
-    assert "before" in command(*arguments).stdout and is_png(tmp_path / "tuning.png")
+    assert "before" in in_process(*arguments).stdout and is_png(tmp_path / "tuning.png")
     with (tmp_path / "scores.csv").open() as file:
         before, after = (float(row["value"]) for row in csv.DictReader(file))
     assert jaxiv.load_study(tmp_path / "tuned.toml").run()["mse"][0, -1] == pytest.approx(after, rel=0.15)
-    assert after < before / 10 and "exists" in one_line_error(command(*arguments))
+    assert after < before / 10 and "exists" in one_line_error(in_process(*arguments))
 
 
 def test_fit_prints_json_and_resumes(tmp_path):
     expected = jaxiv.fit(DATA / "wages.csv", "wage", "school", "near", ["age", "region"])
-    assert json.loads(command(*FIT, "--json", "--save", tmp_path / "fit.npz").stdout) == expected.to_dict()
+    assert json.loads(in_process(*FIT, "--json", "--save", tmp_path / "fit.npz").stdout) == expected.to_dict()
     assert (
-        command(*FIT[:2], "--resume", tmp_path / "fit.npz").stdout.strip()
+        in_process(*FIT[:2], "--resume", tmp_path / "fit.npz").stdout.strip()
         == expected.update(FIT[1]).summary().strip()
     )
     assert "fitted with y" in one_line_error(
-        command(*FIT[:2], "--y", "age", "--resume", tmp_path / "fit.npz")
+        in_process(*FIT[:2], "--y", "age", "--resume", tmp_path / "fit.npz")
     )
 
 
-def test_reproduce(tmp_path):
-    done = command("reproduce", "--out", tmp_path, "--steps", "300", "--trials", "8")
+def test_reproduce(tmp_path, monkeypatch):
+    monkeypatch.setattr(
+        "jaxiv.paper.experiments.DIMENSIONS", [(2, 4), (8, 16)]
+    )  # each takes four compilations
+    done = in_process("reproduce", "--out", tmp_path, "--steps", "300", "--trials", "8")
     assert done.returncode == 0, done.stderr
     figures = sorted(tmp_path.glob("*.png"))
     assert len(figures) == 5 and all(is_png(path) and path.with_suffix(".pdf").exists() for path in figures)
@@ -151,7 +157,7 @@ def test_reproduce(tmp_path):
             row["algorithm"]: int(row["state_size"]) for row in csv.DictReader(file) if row["d_x"] == "8"
         }
     assert sizes == {"TOSG": 8, "OTSG": 136, "O2SLS": 456, "2SLS": 800}
-    assert "exists" in one_line_error(command("reproduce", "--out", tmp_path))
+    assert "exists" in one_line_error(in_process("reproduce", "--out", tmp_path))
 
 
 def test_a_built_wheel_runs_outside_the_checkout(tmp_path):

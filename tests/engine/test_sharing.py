@@ -19,7 +19,8 @@ STEP, SCALES = PowerLaw(0.5, 0.8, 20.0), np.linspace(0.2, 0.5, 16)
 
 
 def job_of(algorithms, grid=None, problem=PROBLEM):
-    request = checked_request(problem, algorithms, Grid.of(grid) if grid else Grid({}), 10, 64, 0, {})
+    options = {"policy": jaxiv.Policy(threads=1)}  # idle cores would each be given a tile, with its own copy
+    request = checked_request(problem, algorithms, Grid.of(grid) if grid else Grid({}), 10, 64, 0, options)
     (planned,) = plan(request).jobs
     return planned.job
 

@@ -12,7 +12,7 @@ import warnings
 import numpy as np
 import optax
 import pytest
-from helpers import COMMAND, DATA, assert_same_numbers, command, one_line_error
+from helpers import COMMAND, DATA, assert_same_numbers, command, in_process, one_line_error
 
 import jaxiv
 from jaxiv import OTSG, StorageError
@@ -244,6 +244,6 @@ def test_the_command_survives_signals_and_refuses_a_second_process(tmp_path):
         patch.setattr(job, "STREAMS", 8192)
         patch.setattr(drive, "segment_steps", lambda pace, streams: 10**5)
         expected = plain.run(steps=steps)
-    assert command(*arguments, "--steps", steps).returncode == 0
+    assert in_process(*arguments, "--steps", steps).returncode == 0
     assert jaxiv.load(tmp_path / "out").identical(expected)
-    assert "seed was 0" in one_line_error(command(*arguments, "--steps", 1000, "--seed", 1))
+    assert "seed was 0" in one_line_error(in_process(*arguments, "--steps", 1000, "--seed", 1))
