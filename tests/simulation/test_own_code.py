@@ -177,16 +177,16 @@ def test_an_override_of_the_rows_is_honoured_by_the_run_and_by_the_theory():
 
 @pytest.mark.parametrize("options", [{}, {"dtype": "float64"}], ids=str)
 def test_draw_gives_the_rows_that_simulate_saw(options):
-    class Student(jaxiv.Problem):
+    class Logistic(jaxiv.Problem):
         theta_star = np.ones(1)
 
         def sample(self, key):
-            z, u = jax.random.t(key, 5.0, (2, 1))
+            z, u = jax.random.logistic(key, (2, 1))
             return z, z + u, (z + 2 * u)[0]
 
-    rows, algorithm = jaxiv.draw(Student(), 30, 2, **options), jaxiv.SGD(0.02)
+    rows, algorithm = jaxiv.draw(Logistic(), 30, 2, **options), jaxiv.SGD(0.02)
     assert rows.z.dtype == np.float64
-    theta = jaxiv.simulate(Student(), algorithm, 30, 3, **options)["theta"][2]
+    theta = jaxiv.simulate(Logistic(), algorithm, 30, 3, **options)["theta"][2]
     np.testing.assert_allclose(jaxiv.replay(algorithm, *rows).theta, theta, rtol=1e-5)
 
 
