@@ -14,6 +14,11 @@ settings.register_profile("quick", derandomize=True, max_examples=30, deadline=N
 settings.load_profile("quick")
 if not os.environ.get("JAXIV_TEST_PLAIN"):  # set it to test without the process-wide XLA flag
     jaxiv.configure_cpu()
+THOROUGH = bool(os.environ.get("JAXIV_TEST_ALL"))
+if not THOROUGH and "optimization_level" not in (flags := os.environ.get("XLA_FLAGS", "")):
+    os.environ["XLA_FLAGS"] = f"{flags} --xla_backend_optimization_level=1".strip()  # it compiles sooner
+# These run many programs for a few steps each, so they do without LLVM's optimisations.
+BRIEF = {"test_gradients.py", "test_optax.py", "test_own_code.py"}
 
 # What --quick runs of these files: the tests whose ids start so, after "test_". Of any other file, or if none
 # of these names is left, it runs the first test. The benchmarks are slow, and no part of the package.
@@ -85,9 +90,10 @@ def compilations():
 
 
 @pytest.fixture(autouse=True, scope="module")
-def _release_executables():
-    """Each executable maps memory, and the system limits how many maps a process has."""
+def _compiled_code(request):
+    jax.config.update("jax_disable_most_optimizations", request.path.name in BRIEF and not THOROUGH)
     yield
+    # Each executable maps memory, and the system limits how many maps a process has.
     from jaxiv.engine import devices
 
     devices._compile.cache_clear()

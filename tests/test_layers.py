@@ -7,7 +7,7 @@ import pytest
 from helpers import ROOT
 
 LAYERS = {
-    1: ["cli", "__main__", "__init__"],
+    1: ["cli", "__main__", "__init__", "_moved"],
     2: ["paper", "study", "plots", "examples"],
     3: ["analysis", "tuning", "fitting"],
     4: ["simulation"],

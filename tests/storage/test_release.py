@@ -1,5 +1,6 @@
 """The first release's programs keep working, and its checkpoints resume and extend to its own numbers."""
 
+import importlib
 import json
 import shutil
 
@@ -9,6 +10,7 @@ import released
 from helpers import DATA
 
 import jaxiv
+from jaxiv._moved import MOVED
 
 SAVED = DATA / "release-1"
 NUMBERS = json.loads((SAVED / "numbers.json").read_text())
@@ -66,3 +68,13 @@ def test_every_public_name_and_signature_stays():
             assert key in after or kind.startswith("VAR"), (name, key)
         added = (p for key, p in after.items() if key not in [p[0] for p in before])
         assert all(p[2] is not None or p[1].startswith("VAR") for p in added), name
+
+
+def test_modules_that_moved_answer_to_their_old_names():
+    from jaxiv.studies import rates
+    from jaxiv.studies.paper import ONE_SAMPLE
+    from jaxiv.studies.simulate import sweep
+
+    assert sweep is jaxiv.sweep and rates.fit_rate is jaxiv.fit_rate and len(ONE_SAMPLE) == 8
+    for old, new in MOVED.items():
+        assert importlib.import_module(old).__name__ == (new or old)
