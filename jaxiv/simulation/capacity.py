@@ -113,7 +113,7 @@ def _size(path: Path) -> int:
 
 
 def _require(needed: int, subject: str, what: str, remedy: str) -> None:
-    if needed > (free := machine.free_memory()):
+    if needed > 2**26 and needed > (free := machine.free_memory()):  # asking the system takes milliseconds
         raise InputError(
             f"{subject} is too large for memory: {what} need about {_gigabytes(needed)}, "
             f"and {_gigabytes(free)} is free; {remedy}"
