@@ -86,7 +86,7 @@ def other_rows(configured, plain, rounds):
     timed = race(contenders | {"numba": (plain, "baselines.numba", sweep._replace(trials=8))}, rounds)
     pace = sweep.size / timed["sweep"].seconds
     yield (
-        "sweep of 256 points by 256 trials, over a single run's rate",
+        "sweep of 256 points that share only draws, over a single run's rate",
         against(pace * timed["single"].seconds / MAIN.size, 2),
     )
     yield (
