@@ -18,8 +18,8 @@ PROBLEM = jaxiv.LinearIV(2, 3, gamma_star=[[1.0, 0.5], [-0.3, 1.0], [0.7, 0.2]])
 STEP, SCALES = PowerLaw(0.5, 0.8, 20.0), np.linspace(0.2, 0.5, 16)
 
 
-def job_of(algorithms, grid=None, problem=PROBLEM):
-    options = {"policy": jaxiv.Policy(threads=1)}  # idle cores would each be given a tile, with its own copy
+def job_of(algorithms, grid=None, problem=PROBLEM, tile=None):
+    options = {"policy": jaxiv.Policy(threads=1, points=tile)}  # an idle core would get a tile of its own
     request = checked_request(problem, algorithms, Grid.of(grid) if grid else Grid({}), 10, 64, 0, options)
     (planned,) = plan(request).jobs
     return planned.job
@@ -101,7 +101,7 @@ def test_each_point_is_its_own_stream_and_a_diverged_one_harms_no_other(policy):
     }
     grid = {"slow": [0.1, 0.2], "middle": [0.03, 0.1], "fast": [0.02, 0.05], "alpha": [0.02, 0.05, 1e6]}
     points = shuffled(grid)[:19]
-    job = job_of(algorithms, points)
+    job = job_of(algorithms, points, tile=len(points))  # stages are shared within a tile
     assert (copies(job, (3,)), copies(job, (3, 2))) == (2, 4 + 3 + 1)
     with pytest.warns(jaxiv.JaxivWarning, match="diverged"):
         result = jaxiv.sweep(PROBLEM, algorithms, points, 40, 9, policy=policy)
