@@ -9,7 +9,9 @@ import multiprocessing
 import os
 import resource
 import statistics
+import subprocess
 import sys
+import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
 from typing import NamedTuple
@@ -82,3 +84,18 @@ def table(header, rows):
     print(f"\n| {' | '.join(header)} |\n|{' --- |' * len(header)}")
     for row in rows:
         print(f"| {' | '.join(map(str, row))} |", flush=True)
+
+
+def command_seconds(arguments, **environment):
+    """How long a jaxiv command takes until its first line of output, and until its end."""
+    with tempfile.TemporaryDirectory() as folder:
+        began, command = time.perf_counter(), [sys.executable, "-m", "jaxiv", *arguments]
+        with subprocess.Popen(
+            command, stdout=subprocess.PIPE, cwd=folder, env=os.environ | environment
+        ) as running:
+            running.stdout.readline()
+            first = time.perf_counter() - began
+            running.stdout.read()
+        if running.returncode:
+            sys.exit(f"{command} failed")
+        return first, time.perf_counter() - began

@@ -5,16 +5,14 @@ Run nothing else meanwhile.
 
 import argparse
 import importlib.metadata
-import os
 import statistics
 import subprocess
 import sys
 import tempfile
-import time
 from pathlib import Path
 
 import numpy as np
-from harness import process, race, table
+from harness import command_seconds, process, race, table
 from speed import MAIN, ROWS
 
 FIRST_RELEASE = "9564b91"
@@ -87,16 +85,8 @@ def rows(both, rounds):
 
 def command(sources, arguments, rounds, until_first_line):
     def seconds(source):
-        with tempfile.TemporaryDirectory() as folder:
-            environment = os.environ | {"PYTHONPATH": str(source), "JAXIV_CACHE": ""}
-            began, words = time.perf_counter(), [sys.executable, "-m", "jaxiv", *arguments]
-            with subprocess.Popen(words, stdout=subprocess.PIPE, cwd=folder, env=environment) as running:
-                running.stdout.readline()
-                first = time.perf_counter() - began
-                running.stdout.read()
-            if running.returncode:
-                sys.exit(f"{words} failed")
-            return first if until_first_line else time.perf_counter() - began
+        first, whole = command_seconds(arguments, PYTHONPATH=str(source), JAXIV_CACHE="")
+        return first if until_first_line else whole
 
     runs = [[seconds(source) for source in sources] for _ in range(rounds)]
     return compared(*map(statistics.median, zip(*runs, strict=True)))

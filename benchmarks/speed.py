@@ -8,13 +8,11 @@ import importlib.metadata
 import math
 import os
 import statistics
-import subprocess
 import sys
 import tempfile
-import time
 from pathlib import Path
 
-from harness import process, race, table
+from harness import command_seconds, process, race, table
 from work import CORES, Work
 
 MAIN = Work("otsg", 8, 16, 4096, 10_000)
@@ -122,17 +120,7 @@ def other_rows(configured, plain, rounds):
 
 def command_rows(rounds):
     def seconds(*arguments, cache=""):
-        """Until the first line of output, and until the end."""
-        with tempfile.TemporaryDirectory() as folder:
-            began, command = time.perf_counter(), [sys.executable, "-m", "jaxiv", *arguments]
-            environment = os.environ | {"JAXIV_CACHE": cache}
-            with subprocess.Popen(command, stdout=subprocess.PIPE, cwd=folder, env=environment) as running:
-                running.stdout.readline()
-                first = time.perf_counter() - began
-                running.stdout.read()
-            if running.returncode:
-                sys.exit(f"{command} failed")
-            return first, time.perf_counter() - began
+        return command_seconds(arguments, JAXIV_CACHE=cache)
 
     demo = ("run", "demo", "--out", "out")
     with tempfile.TemporaryDirectory() as cache:
