@@ -46,7 +46,9 @@ def is_png(path):
 
 def test_run_and_plot(tmp_path):
     (tmp_path / "study.toml").write_text(STUDY)
-    done = command("run", "study.toml", "--out", "out", cwd=tmp_path)
+    # Without the tests' compilation cache, at which JAX 0.10.0 logs a false alarm.
+    uncached = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "0"}
+    done = command("run", "study.toml", "--out", "out", cwd=tmp_path, env=uncached)
     assert (done.returncode, done.stderr) == (0, "")  # no bar when piped
     result = jaxiv.load(tmp_path / "out" / "result.nc")
     assert f"{float(result['mse'][1, -1]):.4g}" in done.stdout and is_png(

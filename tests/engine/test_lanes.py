@@ -85,6 +85,8 @@ FUNCTIONS = {
 
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_agrees_with_vmap(name, x64):
+    if name == "mutable arrays" and jax.__version__ == "0.10.0":
+        pytest.skip("this JAX's own vmap fails on it")
     generator, function = np.random.default_rng(0), FUNCTIONS[name]
     args = jnp.array(generator.normal(size=(3, 4, 5))), jnp.array(generator.normal(size=(3, 5)))
     ours, theirs = jax.jit(over_lanes(function, 5))(*args), jax.jit(jax.vmap(function, -1, -1))(*args)
