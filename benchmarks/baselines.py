@@ -193,7 +193,15 @@ def c(work):
     if compiler is None:
         return None
     with tempfile.TemporaryDirectory() as folder:
-        flags = ["-O3", "-march=native", "-ffp-contract=fast", "-fno-math-errno", "-shared", "-fPIC", "-w"]
+        flags = [
+            "-O3",
+            "-march=haswell" if work.avx2 else "-march=native",
+            "-ffp-contract=fast",
+            "-fno-math-errno",
+            "-shared",
+            "-fPIC",
+            "-w",
+        ]
         sizes = [f"-DDX={work.d_x}", f"-DDZ={work.d_z}", f"-D{work.algorithm.upper()}"]
         subprocess.run([compiler, *flags, *sizes, source, "-o", f"{folder}/ceiling.so"], check=True)
         library = ctypes.CDLL(f"{folder}/ceiling.so")

@@ -25,13 +25,38 @@ class Timing(NamedTuple):
     value: float
 
 
+class Goals:
+    """Formats ratios, and remembers those that fall short."""
+
+    def __init__(self):
+        self.short = []
+
+    def at_least(self, name, ratio, least):
+        return self._judged(name, ratio, least, least is None or ratio >= least)
+
+    def at_most(self, name, ratio, most):
+        return self._judged(name, ratio, most, most is None or ratio <= most)
+
+    def _judged(self, name, ratio, goal, met):
+        if not met:
+            self.short.append(f"{name}: {ratio:.3g}, where the goal is {goal:g}")
+        return f"{ratio:,.0f}" if ratio >= 1000 else f"{ratio:.3g}"
+
+    def report(self):
+        print("\n" + "\n".join(self.short or ["Every goal is met."]))
+
+
 def _start(kind, source):
     if source:  # forget this checkout's package, and the modules that have bound it
         sys.path.insert(0, source)
-        for name in [name for name in sys.modules if name.partition(".")[0] in ("jaxiv", "work", "speed")]:
+        for name in [
+            name for name in sys.modules if name.partition(".")[0] in ("jaxiv", "work", "own", "speed")
+        ]:
             del sys.modules[name]
     if kind == "one core":
         os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+    if kind == "avx2":
+        os.environ["XLA_FLAGS"] = "--xla_cpu_max_isa=AVX2"
     if kind != "plain":
         import jaxiv
 
@@ -39,11 +64,11 @@ def _start(kind, source):
 
 
 def process(kind="configured", source=None):
-    """A process: "configured", "plain" (no `configure_cpu()`) or "one core"; with the jaxiv in `source`."""
+    """A process: "configured", "plain" (no `configure_cpu()`), "one core" or "avx2"; with `source`'s jaxiv."""
     return ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _start, (kind, source))
 
 
-def _timed(name, work):
+def timed_once(name, work):
     if (name, work) not in _runs:
         module, function = name.split(".")
         _runs[name, work] = getattr(importlib.import_module(module), function)(work)
@@ -56,12 +81,12 @@ def _timed(name, work):
 
 def race(contenders, rounds):
     """A `Timing` for each of {label: (process, "module.function", work)} that can run here."""
-    firsts = {label: where.submit(_timed, *what).result() for label, (where, *what) in contenders.items()}
+    firsts = {label: where.submit(timed_once, *what).result() for label, (where, *what) in contenders.items()}
     seconds = {label: [] for label, first in firsts.items() if first}
     for _ in range(rounds):
         for label, taken in seconds.items():
             where, *what = contenders[label]
-            taken.append(where.submit(_timed, *what).result()[0])
+            taken.append(where.submit(timed_once, *what).result()[0])
     medians = {label: statistics.median(taken) for label, taken in seconds.items()}
     return {label: Timing(m, max(firsts[label][0] - m, 0), firsts[label][1]) for label, m in medians.items()}
 

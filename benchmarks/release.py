@@ -12,7 +12,7 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
-from harness import command_seconds, process, race, table
+from harness import command_seconds, process, race, table, timed_once
 from speed import MAIN, ROWS
 
 FIRST_RELEASE = "9564b91"
@@ -47,6 +47,22 @@ def together(which):
         "with their defaults": [jaxiv.OTSG(), jaxiv.CSO(), jaxiv.Averaged(jaxiv.OTSG())],
     }[which]
     return lambda: jaxiv.simulate(problem, algorithms, MAIN.steps, MAIN.trials)["mse"].values[0, -1]
+
+
+def tuning(steps):
+    import jaxiv
+
+    poor = jaxiv.PowerLaw(0.05, 0.75, 7.0)
+    return lambda: jaxiv.tune(jaxiv.LinearIV(8, 16, 1.0, 1.0), jaxiv.OTSG(poor, poor), steps).after.value
+
+
+def tuned(both):
+    """Once, with its compilation, as a user meets it."""
+    then, now = (both[when].submit(timed_once, "release.tuning", 5000).result() for when in ("then", "now"))
+    yield (
+        f"`tune` of OTSG at (8, 16), to an error of {then[1]:.4g} and {now[1]:.4g}",
+        *compared(then[0], now[0]),
+    )
 
 
 def versus(both, name, work, rounds):
@@ -96,7 +112,9 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--against", default=FIRST_RELEASE, metavar="COMMIT")
     parser.add_argument("--rounds", type=int, default=3)
-    parser.add_argument("--only", nargs="+", choices=["sweeps", "algorithms", "rows", "demo", "reproduce"])
+    parser.add_argument(
+        "--only", nargs="+", choices=["sweeps", "algorithms", "rows", "tune", "demo", "reproduce"]
+    )
     args = parser.parse_args()
     print(f"Python {sys.version.split()[0]}, JAX {importlib.metadata.version('jax')}")
     with tempfile.TemporaryDirectory() as earlier:
@@ -111,6 +129,7 @@ def main():
                 "sweeps": lambda: sweeps(both, args.rounds),
                 "algorithms": lambda: algorithms(both, args.rounds),
                 "rows": lambda: rows(both, args.rounds),
+                "tune": lambda: tuned(both),
                 "demo": lambda: [("the demo's table", *command(sources, demo, args.rounds, True))],
                 "reproduce": lambda: [("`jaxiv reproduce`", *command(sources, ["reproduce"], 1, False))],
             }

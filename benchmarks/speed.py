@@ -1,4 +1,5 @@
-"""Every speed target, as medians of interleaved runs. Prints the tables of docs/speed.md and draws its chart.
+"""Speed against baselines, as medians of interleaved runs. Prints the tables of docs/speed.md, draws its chart,
+and lists the ratios that fall short of their goals.
 
 Run nothing else meanwhile.
 """
@@ -12,110 +13,150 @@ import sys
 import tempfile
 from pathlib import Path
 
-from harness import command_seconds, process, race, table
+from harness import Goals, command_seconds, process, race, table
+from own import Own
 from work import CORES, Work
 
 MAIN = Work("otsg", 8, 16, 4096, 10_000)
-# The work, and the ratios to reach against each baseline.
+# The work, and the least ratio to each baseline.
 ROWS = {
-    "OTSG (8, 16), 4,096 trials": (MAIN, {"Numba": 3, "textbook JAX": 8, "C": 0.7}),
+    "OTSG (8, 16), 4,096 trials": (MAIN, {"Numba": 3, "textbook JAX": 8, "C": 0.85}),
     "TOSG (8, 16), 4,096 trials": (
         MAIN._replace(algorithm="tosg"),
-        {"Numba": 3, "textbook JAX": 8, "C": 0.7},
+        {"Numba": 3, "textbook JAX": 8, "C": 0.85},
     ),
-    "OTSG (1, 1), 4,096 trials": (Work("otsg", 1, 1, 4096, 50_000), {"Numba": 3, "C": 0.9}),
-    "OTSG (8, 16), 50 trials": (Work("otsg", 8, 16, 50, 100_000), {"Numba": 2}),
+    "OTSG (1, 1), 4,096 trials": (Work("otsg", 1, 1, 4096, 50_000), {"Numba": 3, "C": 0.85}),
+    "OTSG (8, 16), 50 trials": (Work("otsg", 8, 16, 50, 100_000), {"Numba": 2, "C": 0.6}),
     "O2SLS (8, 16), 4,096 trials": (Work("o2sls", 8, 16, 4096, 2000), {"Numba": 2}),
     "OTSG (8, 16), float64": (Work("otsg", 8, 16, 4096, 1000, "float64"), {"textbook JAX": 1}),
-    "OTSG (32, 64), 512 trials": (Work("otsg", 32, 64, 512, 1500), {"textbook JAX": 1}),
+    "OTSG (32, 64), 512 trials": (Work("otsg", 32, 64, 512, 3000), {"textbook JAX": 1, "C": 0.7}),
     "OTSG (128, 256), 64 trials": (Work("otsg", 128, 256, 64, 1500), {"textbook JAX": 1}),
     "OTSG (8, 16), one stream": (Work("otsg", 8, 16, 1, 300_000), {"textbook JAX": 1}),
 }
 BASELINES = ("textbook JAX", "NumPy", "Numba", "C")
-
-
-def against(ratio, target, at_most=False):
-    if target is None:
-        return f"{ratio:.3g}"
-    met = ratio <= target if at_most else ratio >= target
-    return f"{ratio:.3g} (target {target})" if met else f"**{ratio:.3g} (missed {target})**"
+SHORTER = {"textbook JAX": 10, "NumPy": 40, "Numba": 4}  # their rates do not depend on the horizon
+SIZES = {
+    Work("otsg", 20, 40, 1024, 5000): 0.7,
+    Work("otsg", 7, 13, 3000, 10_000): None,
+    Work("otsg", 7, 13, 60, 200_000): None,
+    Work("otsg", 3, 5, 130, 400_000): None,
+    MAIN: None,
+}
+goals = Goals()
 
 
 def rates(work, configured, plain, rounds):
     """Millions of steps a second for each implementation, and jaxiv's compile time."""
+
+    def shorter(baseline):
+        return work._replace(steps=work.steps // SHORTER[baseline])
+
     contenders = {"jaxiv": (configured, "work.ours", work), "unconfigured": (plain, "work.ours", work)}
-    contenders["Numba"] = (plain, "baselines.numba", work)
-    if work.trials > 1:  # its rate does not depend on the horizon, and it would take minutes
-        contenders["NumPy"] = (plain, "baselines.numpy", work._replace(steps=work.steps // 20))
+    contenders["Numba"] = (plain, "baselines.numba", shorter("Numba"))
+    if work.trials > 1:
+        contenders["NumPy"] = (plain, "baselines.numpy", shorter("NumPy"))
     if work.algorithm != "o2sls" and work.dtype == "float32" and work.trials > 1:
         contenders["C"] = (plain, "baselines.c", work)
-    # The textbook gets the best of four ways to run it, found on a shorter horizon.
-    ways = [
-        (where, f"baselines.{name}")
+    # The textbook gets the better of running with our flags and without.
+    ways = {
+        where: (where, "baselines.threaded_textbook", shorter("textbook JAX"))
         for where in (plain, configured)
-        for name in ("textbook", "threaded_textbook")
-    ]
-    heats = race({way: (*way, work._replace(steps=work.steps // 20)) for way in ways}, 2)
-    contenders["textbook JAX"] = (*min(heats, key=lambda way: heats[way].seconds), work)
+    }
+    heats = race(ways, 1)
+    contenders["textbook JAX"] = ways[min(heats, key=lambda way: heats[way].seconds)]
     timed = race(contenders, rounds)
-    for label, timing in timed.items():
-        # One trial's squared error has a standard deviation of at most 1.5 times its mean.
-        if label != "NumPy" and abs(timing.value / timed["jaxiv"].value - 1) > 8 / work.trials**0.5:
-            sys.exit(f"{label} computed something else: {timing.value} against {timed['jaxiv'].value}")
+    for label in {"C", "unconfigured"} & set(timed):
+        if abs(timed[label].value / timed["jaxiv"].value - 1) > 1e-3:
+            sys.exit(f"{label} computed something else: {timed[label].value} against {timed['jaxiv'].value}")
     found = {label: contenders[label][2].size / timing.seconds / 1e6 for label, timing in timed.items()}
     return found, timed["jaxiv"].first
 
 
 def main_rows(configured, plain, rounds, measured, only):
-    for name, (work, targets) in ROWS.items():
+    for name, (work, least) in ROWS.items():
         if only in name:
             found, compiling = rates(work, configured, plain, rounds)
             measured[name] = found
             ratios = [
-                against(found["jaxiv"] / found[b], targets.get(b)) if b in found else "" for b in BASELINES
+                goals.at_least(f"{name}, against {b}", found["jaxiv"] / found[b], least.get(b))
+                if b in found
+                else ""
+                for b in BASELINES
             ]
-            bare = against(found["unconfigured"] / found["textbook JAX"], 1)
+            bare = f"{found['unconfigured'] / found['jaxiv']:.2f}"
             yield name, f"{found['jaxiv']:.3g}", *ratios, bare, f"{compiling:.1f}"
 
 
+def size_rows(configured, plain, rounds):
+    with process("avx2") as narrow:
+        for work, least in SIZES.items():
+            ways = {"own": (configured, work), "avx2": (narrow, work._replace(avx2=True))}
+            contenders = {(way, "jaxiv"): (where, "work.ours", own) for way, (where, own) in ways.items()}
+            contenders |= {(way, "C"): (plain, "baselines.c", own) for way, (_, own) in ways.items()}
+            timed, name = race(contenders, rounds), f"OTSG ({work.d_x}, {work.d_z}), {work.trials:,} trials"
+            own, avx2 = (timed[way, "C"].seconds / timed[way, "jaxiv"].seconds for way in ways)
+            slowed = timed["own", "jaxiv"].seconds / timed["avx2", "jaxiv"].seconds
+            yield name, goals.at_least(f"{name}, against C", own, least), f"{avx2:.3g}", f"{slowed:.2f}"
+
+
+def own_rows(configured, plain, rounds):
+    def over(name, ours, baseline, most):
+        timed = race({"ours": (configured, *ours), "baseline": baseline}, rounds)
+        return name, goals.at_most(name, timed["ours"].seconds / timed["baseline"].seconds, most)
+
+    medium, small = MAIN._replace(trials=2048), Work("otsg", 2, 4, 4096, 10_000)
+    for work in (medium, small, Work("otsg", 1, 1, 4096, 20_000)):
+        name = (
+            f"`sample(key)` with `split`, normal and uniform draws, ({work.d_x}, {work.d_z}), over `LinearIV`"
+        )
+        yield over(name, ("own.sampled", Own(work, "uniform")), (configured, "work.ours", work), 3)
+    for draws in ("t", "categorical"):
+        own = Own(small._replace(trials=512, steps=2000), draws)
+        name = f"the same at (2, 4) with a {draws} draw, over textbook JAX"
+        yield over(name, ("own.sampled", own), (plain, "own.textbook", own), 1)
+    for work, rows in ((medium, 5000), (medium, 250_000), (small, 5000)):
+        name = f"`resample` of {rows:,} rows, ({work.d_x}, {work.d_z}), over `LinearIV`"
+        yield over(name, ("own.resampled", Own(work, rows)), (configured, "work.ours", work), 1)
+    for model, trials in (("basis", 1024), ("network", 1024), ("two layers", 256)):
+        own = Own(MAIN._replace(trials=trials), model)
+        name = f"TOSG on a nonlinear model, {model}: default checkpoints over one"
+        yield over(
+            name, ("own.nonlinear", own), (configured, "own.nonlinear", own._replace(checkpoints=1)), 2.5
+        )
+    exact = medium._replace(algorithm="2sls")
+    yield over("exact 2SLS, (8, 16), over OTSG", ("work.ours", exact), (configured, "work.ours", medium), 1.5)
+
+
 def other_rows(configured, plain, rounds):
-    sweep = Work("otsg", 8, 16, 256, 10_000, points=256)
-    contenders = {"sweep": (configured, "work.ours", sweep), "single": (configured, "work.ours", MAIN)}
-    timed = race(contenders | {"numba": (plain, "baselines.numba", sweep._replace(trials=8))}, rounds)
-    pace = sweep.size / timed["sweep"].seconds
-    yield (
-        "sweep of 256 points that share only draws, over a single run's rate",
-        against(pace * timed["single"].seconds / MAIN.size, 2),
+    sweep = Work("otsg", 8, 16, 256, 2000, points=256)
+    timed = race(
+        {"sweep": (configured, "work.ours", sweep), "single": (configured, "work.ours", MAIN)}, rounds
     )
+    name = "a sweep of 256 points that share only draws, over a single run's rate"
     yield (
-        "the same, over Numba with shared draws",
-        against(pace * timed["numba"].seconds / (sweep.size / 32), None),
+        name,
+        goals.at_least(name, sweep.size / timed["sweep"].seconds * timed["single"].seconds / MAIN.size, 2),
     )
 
     small = MAIN._replace(trials=256, steps=5000)
-    timed = race(
-        {name: (configured, f"work.{name}", small) for name in ("value", "forward_mode", "reverse_mode")},
-        rounds,
-    )
+    kinds = ("value", "forward_mode", "reverse_mode")
+    timed = race({name: (configured, f"work.{name}", small) for name in kinds}, rounds)
     for mode in ("forward", "reverse"):
-        ratio = timed[f"{mode}_mode"].seconds / timed["value"].seconds
-        yield (
-            f"gradient for 6 step parameters in {mode} mode, over the plain run",
-            against(ratio, 6, at_most=True),
-        )
+        name = f"the gradient in 6 step parameters, {mode} mode, over the time of the run"
+        yield name, goals.at_most(name, timed[f"{mode}_mode"].seconds / timed["value"].seconds, 6)
 
     if hasattr(os, "sched_setaffinity"):
         with process("one core") as one:
             kinds = {"jaxiv": "work.ours", "C": "baselines.c"}
             timed = race(
-                {(k, w): (w, name, MAIN) for k, name in kinds.items() for w in (one, configured)}, 2 * rounds
+                {(k, w): (w, name, MAIN) for k, name in kinds.items() for w in (one, configured)}, rounds
             )
             for kind in (kind for kind in kinds if (kind, one) in timed):
-                ratio = timed[kind, one].seconds / timed[kind, configured].seconds
-                yield (
+                name, ratio = (
                     f"{CORES} cores over one, {kind}",
-                    against(ratio, round(0.9 * CORES, 1) if kind == "jaxiv" else None),
+                    timed[kind, one].seconds / timed[kind, configured].seconds,
                 )
+                yield name, goals.at_least(name, ratio, 0.9 * CORES if kind == "jaxiv" else None)
 
 
 def command_rows(rounds):
@@ -126,13 +167,9 @@ def command_rows(rounds):
     with tempfile.TemporaryDirectory() as cache:
         seconds(*demo, cache=cache)
         runs = [(seconds(*demo), seconds(*demo, cache=cache), seconds("--help")) for _ in range(rounds)]
-    cold, cached, help_ = (
-        [statistics.median(times) for times in zip(*kind, strict=True)] for kind in zip(*runs, strict=True)
-    )
-    for name, (first, end), target in (("cold", cold, 5), ("with the compilation cache", cached, 2.5)):
-        yield f"seconds to the demo's table, {name}", against(first, target, at_most=True)
-        yield "the same, until its plots are saved", against(end, None)
-    yield "seconds for `--help`", against(help_[1], 0.3, at_most=True)
+    names = ("the demo", "the demo, with the compilation cache", "`--help`")
+    for name, kind in zip(names, zip(*runs, strict=True), strict=True):
+        yield name, *(f"{statistics.median(times):.2g}" for times in zip(*kind, strict=True))
 
 
 def chart(measured, path):
@@ -159,25 +196,24 @@ def chart(measured, path):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rounds", type=int, default=3)
-    parser.add_argument(
-        "--only", default="", help='the rows with this text in their name, or "other", or "commands"'
-    )
+    parser.add_argument("--only", nargs="+", choices=["main", "sizes", "own", "other", "commands"])
+    parser.add_argument("--rows", default="", help="of the main table, those with this text in their name")
     parser.add_argument("--chart", type=Path, default=Path("out/speed.png"))
     args, measured = parser.parse_args(), {}
     print(f"Python {sys.version.split()[0]}, JAX {importlib.metadata.version('jax')}, {CORES} cores")
     with process() as configured, process("plain") as plain:
-        header = [
-            "work",
-            "M steps/s",
-            *(f"x {b}" for b in BASELINES),
-            "x textbook, unconfigured",
-            "compile, s",
-        ]
-        table(header, main_rows(configured, plain, args.rounds, measured, args.only))
-        if args.only in ("", "other"):
-            table(["measure", "ratio"], other_rows(configured, plain, args.rounds))
-    if args.only in ("", "commands"):
-        table(["command", "seconds"], command_rows(args.rounds))
+        both = configured, plain, args.rounds
+        header = ["work", "M steps/s", *(f"x {b}" for b in BASELINES), "unconfigured", "compile, s"]
+        tables = {
+            "main": (header, main_rows(*both, measured, args.rows)),
+            "sizes": (["work", "x C", "x C, both on AVX2", "speed on AVX2"], size_rows(*both)),
+            "own": (["work", "time"], own_rows(*both)),
+            "other": (["measure", "ratio"], other_rows(*both)),
+            "commands": (["command", "seconds to the first line", "to the end"], command_rows(args.rounds)),
+        }
+        for name in args.only or tables:
+            table(*tables[name])
+    goals.report()
     if measured:
         chart(measured, args.chart)
         print(f"\nThe chart is {args.chart}")

@@ -18,13 +18,16 @@ EXPONENT = 0.9
 
 
 class Work(NamedTuple):
-    algorithm: str  # "otsg" and "o2sls" on LinearIV, "tosg" on ConfoundedIV, at their default parameters
+    algorithm: (
+        str  # "otsg", "o2sls" and "2sls" on LinearIV, "tosg" on ConfoundedIV, at their default parameters
+    )
     d_x: int
     d_z: int
     trials: int
     steps: int
     dtype: str = "float32"
     points: int = 1
+    avx2: bool = False  # whether C is held to it
 
     @property
     def size(self):
@@ -69,7 +72,9 @@ class Work(NamedTuple):
                 step
             )
         problem = jaxiv.LinearIV(self.d_x, self.d_z, theta_star=theta, gamma_star=gamma)
-        return problem, jaxiv.OTSG(step, step) if self.algorithm == "otsg" else jaxiv.O2SLS()
+        return problem, {"otsg": jaxiv.OTSG(step, step), "o2sls": jaxiv.O2SLS(), "2sls": jaxiv.TwoSLS()}[
+            self.algorithm
+        ]
 
 
 def on_all_cores(function, work, unit=1):

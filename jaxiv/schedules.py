@@ -41,6 +41,11 @@ class Schedule(StepRule):
         return jax.tree.map(lambda p, g: p - rate * g, params, gradient), memory
 
 
+def is_plain(rule: StepRule) -> bool:
+    """Whether its move is `rule(t)` times the gradient."""
+    return type(rule).descend is Schedule.descend
+
+
 class Constant(Schedule):
     """The same step at every t. A float given as a step means this."""
 

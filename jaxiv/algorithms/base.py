@@ -11,10 +11,13 @@ from jaxiv.algorithms import defaults
 from jaxiv.core import checks
 from jaxiv.core.errors import InputError
 from jaxiv.core.spec import Spec, field
+from jaxiv.core.tracing import is_built_in_class
 from jaxiv.core.types import Estimate, Row, Setting, Tree
 from jaxiv.models import Model
 from jaxiv.optimizers import as_step
 from jaxiv.schedules import StepRule
+
+BlockStep = Callable[[Any, Row, jax.Array], Tree]
 
 
 class NoInstrument(InputError, NotImplementedError):
@@ -88,6 +91,14 @@ class Algorithm(Spec):
         """The state after row number `t`, which counts from 1 and is given as a float."""
         raise NotImplementedError
 
+    def block_step(self, backend: str) -> BlockStep | None:
+        """Optionally f(state, rows, t), which equals `step` over a stack of rows, but is faster on `backend`.
+
+        That is "cpu" or "gpu". `t` has each row's number. A block is padded with rows of zeros, which must
+        change nothing. A subclass does not inherit it, as it may have changed what a step does.
+        """
+        return None
+
     def estimate(self, state: Any) -> Estimate:
         """Called only at checkpoints. By default, the state's `theta` and `gamma`."""
         find = state.get if isinstance(state, dict) else lambda name: getattr(state, name, None)
@@ -127,3 +138,8 @@ class Algorithm(Spec):
             elif isinstance(rule, StepRule) and (resolved := rule.resolve(setting, stage)) is not rule:
                 changes[f.name] = resolved
         return self.replace(**changes) if changes else self
+
+
+def block_step_of(algorithm: Algorithm, backend: str) -> BlockStep | None:
+    own = "block_step" in vars(type(algorithm)) or is_built_in_class(type(algorithm))
+    return algorithm.block_step(backend) if own else None

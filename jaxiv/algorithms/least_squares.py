@@ -6,7 +6,7 @@ import chex
 import jax
 import jax.numpy as jnp
 
-from jaxiv.algorithms.base import Algorithm, start
+from jaxiv.algorithms.base import Algorithm, BlockStep, start
 from jaxiv.core.checks import POSITIVE
 from jaxiv.core.linalg import solve_psd
 from jaxiv.core.spec import number, option
@@ -95,6 +95,9 @@ class TwoSLS(Algorithm):
             earlier = tuple(old + jnp.where(move, new, 0) for old, new in zip(earlier, sums, strict=True))
             sums = jax.tree.map(lambda new: jnp.where(move, 0, new), sums)
         return TwoSLSState(sums[0] + z.T @ z, sums[1] + z.T @ x, sums[2] + y @ z, earlier)
+
+    def block_step(self, backend: str) -> BlockStep:
+        return lambda state, rows, t: self.step(state, rows, jnp.where(t[0] % BATCH < len(t), 0, 1))
 
     def estimate(self, state: TwoSLSState) -> Estimate:
         zz, zx, zy = map(jnp.add, state[:3], state.earlier) if state.earlier else state[:3]

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxiv.algorithms import defaults, learned
-from jaxiv.algorithms.base import Algorithm, as_function, as_parameters, start, step_size
+from jaxiv.algorithms.base import Algorithm, BlockStep, as_function, as_parameters, start, step_size
 from jaxiv.core import checks, paths
 from jaxiv.core.checks import POSITIVE
 from jaxiv.core.spec import field, number
 from jaxiv.core.types import ArrayLike, Row, Setting, State, Tree
-from jaxiv.schedules import StepRule
+from jaxiv.schedules import StepRule, is_plain
 
 
 def _array_or_tree(name: str, value: Any) -> Tree:
@@ -22,6 +22,15 @@ def _array_or_tree(name: str, value: Any) -> Tree:
     nested = jax.tree.leaves(value, is_leaf=lambda part: not isinstance(part, list | tuple))
     plain = all(np.ndim(part) == 0 and paths.is_numeric(part) for part in nested)
     return checks.real(name, value, ndim=None) if plain else as_parameters(name, value)
+
+
+def _in_turn(errors: jax.Array, overlaps: jax.Array, rates: jax.Array) -> jax.Array:
+    """Each row's error when its turn comes, from those at the start: every step before it has moved it."""
+    errors, overlaps = jax.lax.optimization_barrier((errors, overlaps))  # or each turn would compute them
+    found: list[jax.Array] = []
+    for k, error in enumerate(errors):
+        found.append(error - sum(rates[j] * overlaps[k, j] * found[j] for j in range(k)))
+    return jnp.stack(found)
 
 
 class _TwoStage(Algorithm):
@@ -51,12 +60,31 @@ class _TwoStage(Algorithm):
         chex.assert_equal_shape([x_hat, row.x])  # a lone regressor would broadcast
         residual = self.regressor(x_hat, row) @ theta - row.y
         theta, of_theta = self.alpha.descend(theta, residual * x_hat, of_theta, t)
-        gamma, of_gamma = self.beta.descend(gamma, self._slope(gamma, row.z, x_hat - row.x), of_gamma, t)
+        if self.first_stage_function() is None and is_plain(self.beta):  # scale the vector, not the matrix
+            gamma = gamma - jnp.outer(row.z, self.beta(t) * (x_hat - row.x))
+        else:
+            gamma, of_gamma = self.beta.descend(gamma, self._slope(gamma, row.z, x_hat - row.x), of_gamma, t)
         if self.radius is not None:
             square = sum(jnp.atleast_1d(a**2).sum(0).sum() for a in jax.tree.leaves(gamma))
             shrink = self.radius / jnp.sqrt(jnp.maximum(square, self.radius**2))
             gamma = jax.tree.map(lambda a: a * shrink, gamma)
         return State(theta, gamma, (of_theta, of_gamma))
+
+    def block_step(self, backend: str) -> BlockStep | None:
+        plain = (
+            is_plain(self.alpha) and is_plain(self.beta) and self.radius is None and self.first_stage is None
+        )
+        return self._over_block if plain and backend == "gpu" else None  # a CPU gains under a tenth
+
+    def _over_block(self, state: State, rows: Row, t: jax.Array) -> State:
+        """Gamma is read twice and written once, however many rows there are."""
+        (theta, gamma, memory), (z, x, y, _) = state, rows
+        alphas, betas = jax.vmap(self.alpha)(t), jax.vmap(self.beta)(t)
+        misses = _in_turn(z @ gamma - x, z @ z.T, betas)
+        x_hats = x + misses
+        regressors = jax.vmap(self.regressor)(x_hats, rows)
+        residuals = _in_turn(regressors @ theta - y, regressors @ x_hats.T, alphas)
+        return State(theta - (alphas * residuals) @ x_hats, gamma - z.T @ (betas[:, None] * misses), memory)
 
     def instrument(self, state: State, row: Row) -> jax.Array:
         h = self.first_stage_function()

@@ -74,6 +74,22 @@ class Graph:
                 missing.update(set(operation.inputs) - given)
         return found[::-1]
 
+    def without_repeats(self) -> "Graph":
+        """The same, where no operation repeats an earlier one."""
+        if self.callbacks:  # the same text can hide two Python functions
+            return self
+        seen: dict[Any, Any] = {}
+        first = {value: seen.setdefault(self.constant_name(value), value) for value in self.constants}
+        graph = Graph()
+        for operation, meaning in zip(self.operations, self.meanings, strict=True):
+            own = operation._replace(inputs=tuple(first.get(value, value) for value in operation.inputs))
+            earlier = seen.setdefault((meaning, own.inputs), own)
+            first.update(zip(own.outputs, earlier.outputs, strict=True))
+            graph.operations += [own] * (earlier is own)
+        graph.types, graph.inputs, graph.constants = self.types, self.inputs, self.constants
+        graph.outputs = [first.get(value, value) for value in self.outputs]
+        return graph
+
     def reads(self, wanted: Iterable[int]) -> set[int]:
         """The positions of the arguments that these values depend on."""
         used = set(wanted)
@@ -120,6 +136,29 @@ class Graph:
 
     def bytes_of(self, value: int) -> int:
         return int(self.types[value].size * self.types[value].dtype.itemsize)
+
+    @functools.cached_property
+    def peak_bytes(self) -> int:
+        """The most that its results take at once, if each is dropped after its last use."""
+        live, peak = set(self.outputs), 0
+        made = {value for operation in self.operations for value in operation.outputs}
+        for operation in reversed(self.operations):
+            live |= {*operation.inputs, *operation.outputs}
+            inner = max(
+                (graph.peak_bytes for graph in _graphs_in(list(operation.params.values()))), default=0
+            )
+            peak = max(peak, inner + sum(map(self.bytes_of, live & made)))
+            live -= set(operation.outputs)
+        return peak
+
+    @functools.cached_property
+    def total_bytes(self) -> int:
+        """What its results take if all are kept, those of each turn of a scan too."""
+        return sum(
+            sum(map(self.bytes_of, op.outputs))
+            + op.params.get("length", 1) * sum(g.total_bytes for g in _graphs_in(list(op.params.values())))
+            for op in self.operations
+        )
 
     def _meaning(self, operation: Operation, derivatives: bool) -> str:
         params = {name: value for name, value in operation.params.items() if name != "name"}

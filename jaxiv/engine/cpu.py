@@ -8,8 +8,10 @@ from jaxiv.core.errors import InputError
 EXTRA = "--xla_backend_extra_options="
 # Below this size XLA compiles a whole loop into one function instead of dispatching its operations.
 WHOLE_LOOPS = "xla_cpu_small_while_loop_byte_threshold"
-# The hash is one long chain of dependent operations. With this, LLVM keeps several vectors of it in flight.
-INTERLEAVE = "-force-vector-interleave"
+# The hash is one long chain of dependent operations, so LLVM must keep several vectors of it in flight. With
+# these it does in any loop, however costly, as far as that loop's length allows.
+INTERLEAVE = "-force-target-max-vector-interleave"
+IN_ANY_LOOP = {"-small-loop-cost": 1_000_000, "-force-target-num-vector-regs": 1024}
 # Sums are cut to this length. Unrolling a longer loop, over trials, multiplies the time to compile.
 UNROLL = "-unroll-full-max-count"
 
@@ -21,12 +23,11 @@ def configure_cpu(*, cache: str | os.PathLike[str] | None = None, interleave: in
 
     Args:
         cache: A folder for JAX's compilation cache, so that later processes skip compilation.
-        interleave: The vectors that each compiled loop keeps in flight. 4 suits thousands of trials. 2 suits
-            fewer than 64 for each core, and your own code if its innermost axes are shorter than 64.
+        interleave: The most vectors that a compiled loop keeps in flight: 1, 2 or 4.
     """
     if interleave not in (1, 2, 4):
         raise InputError(f"interleave must be 1, 2 or 4, got {interleave!r}")
-    settings = {WHOLE_LOOPS: 100_000_000, INTERLEAVE: int(interleave), UNROLL: 16}
+    settings = {WHOLE_LOOPS: 100_000_000, INTERLEAVE: int(interleave), **IN_ANY_LOOP, UNROLL: 16}
     flags = os.environ.get("XLA_FLAGS", "")
     if missing := ",".join(f"{name}={value}" for name, value in settings.items() if name not in flags):
         added = (
@@ -42,7 +43,6 @@ def configure_cpu(*, cache: str | os.PathLike[str] | None = None, interleave: in
         )  # ours take less than its default
 
 
-def vectors_in_flight() -> int:
-    """How many vectors one turn of a compiled loop handles. A shorter loop runs far slower."""
-    found = re.search(rf"{INTERLEAVE}=(\d+)", os.environ.get("XLA_FLAGS", ""))
-    return int(found[1]) if found else 1
+def whole_loops() -> bool:
+    """Whether a loop compiles to one function. Otherwise each of its operations costs a dispatch."""
+    return WHOLE_LOOPS in os.environ.get("XLA_FLAGS", "")

@@ -1,15 +1,18 @@
 """`Scan`: a kernel's compiled scan, and the cores, devices and hosts that run its tiles."""
 
+import contextlib
 import functools
-import operator
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxiv.engine import tiles
+from jaxiv.core.arithmetic import ceil_div
+from jaxiv.core.errors import JaxivError
+from jaxiv.engine import tiles, wide
+from jaxiv.engine.kernel import LAST_ONLY
 from jaxiv.engine.policy import Policy, TileShape
 from jaxiv.engine.precision import precision
 from jaxiv.engine.stages import Stages
@@ -18,6 +21,7 @@ from jaxiv.engine.threads import in_background, in_threads, threads_for, wait
 from jaxiv.engine.tiles import Tile
 
 Advanced = tuple[State, list[np.ndarray]]
+WHOLE, SPLIT = PartitionSpec(), PartitionSpec("tiles")
 
 
 class Scan:
@@ -35,47 +39,97 @@ class Scan:
         devices = tuple(policy.device_list())
         self._mesh = Mesh(np.array(devices), ("tiles",)) if len(devices) > 1 else None
         self._workers = policy.workers() if self._mesh else threads_for(stages.kernel, policy.workers())
-        self._dtype = dtype
-        with precision(dtype):
-            self._shared = jax.tree.map(self._place, shared) if self._mesh else jax.device_put(shared)
-            arguments = (self._shared, self._place(tiles.clock(0, 0, 0, ())), self._stack([example]))
-            leaves, structure = jax.tree.flatten(arguments)
+        self._kernel, self._shape, self._policy, self._dtype = stages.kernel, shape, policy, dtype
+        with precision(dtype), out_of_memory(policy, shape):
+            self._shared = jax.tree.map(self._place, shared)
+            now = wide.clock(0, 0, 0, shape) if shape.wide else tiles.clock(0, 0, 0, ())
+            leaves, structure = jax.tree.flatten((self._shared, self._stack([now]), self._stack([example])))
             types = tuple(self._type_of(leaf) for leaf in leaves)
-        self._compiled = in_background(_compile, stages, shape, structure, types, self._mesh, dtype)
+        self._compiled = {
+            program: in_background(_compile, program, stages, shape, structure, types, self._mesh, dtype)
+            for program in programs(shape)
+        }
 
     def wait_until_compiled(self) -> None:
-        wait(self._compiled)
+        with out_of_memory(self._policy, self._shape):
+            for compiled in self._compiled.values():
+                wait(compiled)
 
     def advance(self, work: Sequence[Tile], now: np.ndarray, stops: int) -> list[Advanced]:
-        """Each tile's new state, and its observations at the first `stops` stops of the clock."""
-        compiled, placed = wait(self._compiled), self._place(now)
+        """Each tile's new state, which stays on its device, and its observations at the first `stops` stops."""
+        run = self._in_stretches if self._shape.wide else self._at_once
 
-        def unpack(state: State, records: list[Any]) -> Advanced:
-            return jax.tree.map(np.asarray, state), [np.asarray(array)[:, :stops] for array in records]
+        def one(group: Sequence[Tile]) -> list[Advanced]:
+            state, records = run(self._stack(group), now, stops)
+            shares = {leaf: self._shares(array) for leaf, array in jax.block_until_ready(state).items()}
+            return [
+                ({leaf: own[i] for leaf, own in shares.items()}, [array[i] for array in records])
+                for i in range(len(group))
+            ]
 
-        def alone(tile: Tile) -> Advanced:
-            return unpack(*compiled(self._shared, placed, tile))
+        together, threads = (self._workers, 1) if self._mesh else (1, self._workers)
+        groups = [work[i : i + together] for i in range(0, len(work), together)]
+        with out_of_memory(self._policy, self._shape):
+            return [out for group in in_threads(one, groups, threads, self._dtype) for out in group]
 
-        def sharded(group: Sequence[Tile]) -> list[Advanced]:
-            out = jax.tree.map(np.asarray, compiled(self._shared, placed, self._stack(group)))
-            return [unpack(*jax.tree.map(operator.itemgetter(i), out)) for i in range(len(group))]
+    def _at_once(self, tile: Tile, now: np.ndarray, stops: int) -> tuple[State, list[np.ndarray]]:
+        state, records = self._compiled[tiles.advance].result()(self._shared, self._stack([now]), tile)
+        return state, [self._on_host(array)[:, :, :stops] for array in records]
 
-        if self._mesh is None:
-            return in_threads(alone, work, self._workers, self._dtype)
-        groups = [work[i : i + self._workers] for i in range(0, len(work), self._workers)]
-        return [out for group in in_threads(sharded, groups, 1, self._dtype) for out in group]
+    def _in_stretches(self, tile: Tile, now: np.ndarray, stops: int) -> tuple[State, list[np.ndarray]]:
+        start, stretch, observe = (compiled.result() for compiled in self._compiled.values())
+        seed, done, end, *goals = now[: 3 + stops].tolist()
+        tile, length = jax.device_put(tile), wide.stretch_steps(self._shape)
+        if not done:
+            tile = tile._replace(
+                state=start(self._shared, self._stack([wide.clock(seed, 0, 0, self._shape)]), tile)
+            )
+        seen: list[list[jax.Array]] = [[] for _ in self._kernel.observed]
+        for goal in dict.fromkeys([*goals, end]):
+            clock = jax.device_put(self._stack([wide.clock(seed, done, goal, self._shape)]))
+            for _ in range(ceil_div(goal, length) - done // length):
+                state, clock = stretch(self._shared, clock, tile)
+                tile = tile._replace(state=state)
+            done = goal
+            if goal in goals:
+                new = zip(self._kernel.observed, seen, observe(self._shared, clock, tile), strict=True)
+                seen = [[array] if name in LAST_ONLY else [*old, array] for (_, name), old, array in new]
+        return tile.state, [np.stack([self._on_host(a) for a in own], 2) for own in seen if own]
 
-    def _stack(self, work: Sequence[Tile]) -> Tile:
-        """One tile for each device. Spare devices repeat the last, and their results are dropped."""
+    def _stack(self, work: Sequence[Any]) -> Any:
+        """One for each device, joined on their first axis. Spare devices repeat the last, and are ignored."""
         if self._mesh is None:
             return work[0]
-        padded = [*work, *[work[-1]] * (self._workers - len(work))]
-        return jax.tree.map(lambda *leaves: self._place(np.stack(leaves), "tiles"), *padded)
+        sharding = NamedSharding(self._mesh, SPLIT)
+        places = [(i, device) for i, device in enumerate(self._mesh.devices) if device in jax.local_devices()]
 
-    def _place(self, array: np.ndarray, *axes: str) -> jax.Array:
+        def join(*leaves: Any) -> jax.Array:
+            shards = [jax.device_put(leaves[min(i, len(work) - 1)], device) for i, device in places]
+            shape = (self._workers * len(leaves[0]), *leaves[0].shape[1:])
+            return jax.make_array_from_single_device_arrays(shape, sharding, shards)
+
+        return jax.tree.map(join, *work)
+
+    def _shares(self, array: jax.Array) -> Sequence[Any]:
+        """Each device's part."""
+        if self._mesh is None:
+            return [array]
+        if jax.process_count() > 1:  # the leader may save at any time, and cannot ask the others then
+            return list(self._on_host(array))
+        return [shard.data for shard in sorted(array.addressable_shards, key=lambda s: s.index[0].start)]
+
+    def _on_host(self, array: jax.Array) -> np.ndarray:
+        """With a new first axis of devices. Between hosts, this is the only communication there is."""
+        if self._mesh and jax.process_count() > 1:
+            array = _gather(self._mesh)(array)
+        return np.asarray(array).reshape(
+            self._workers if self._mesh else 1, self._shape.batches, *array.shape[1:]
+        )
+
+    def _place(self, array: np.ndarray) -> jax.Array:
         if self._mesh is None:
             return jax.device_put(array)
-        sharding = NamedSharding(self._mesh, PartitionSpec(*axes))
+        sharding = NamedSharding(self._mesh, WHOLE)
         return jax.make_array_from_callback(array.shape, sharding, lambda index: array[index])
 
     def _type_of(self, leaf: Any) -> jax.ShapeDtypeStruct:
@@ -83,27 +137,52 @@ class Scan:
         return jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=sharding)
 
 
-def jitted(stages: Stages, shape: TileShape, mesh: Mesh | None) -> Any:
-    """The scan of one tile, or of one tile on each device of the mesh."""
+@contextlib.contextmanager
+def out_of_memory(policy: Policy, shape: TileShape) -> Iterator[None]:
+    """Turns XLA's error into one that names the setting."""
+    try:
+        yield
+    except jax.errors.JaxRuntimeError as error:
+        if "RESOURCE_EXHAUSTED" not in str(error):
+            raise
+        less = (
+            f"memory={policy.budget() // 2}"
+            if shape.wide and not policy.lanes
+            else "lanes=...) or Policy(points=..."
+        )
+        raise JaxivError(
+            f"the device ran out of memory with {shape.trials * shape.points:,} streams at once. What was saved "
+            f"is kept: run it again with policy=Policy({less}) to take fewer at once"
+        ) from error
 
-    def scan_tile(shared: list[Any], now: jax.Array, tile: Tile) -> Any:
-        return tiles.advance(stages, shape, shared, now, tile)
 
-    def scan_own_tile(shared: list[Any], now: jax.Array, tile: Tile) -> Any:
-        return jax.tree.map(lambda a: a[None], scan_tile(shared, now, jax.tree.map(lambda a: a[0], tile)))
+def programs(shape: TileShape) -> list[Callable[..., Any]]:
+    """Each takes (stages, shape, shared numbers, clock, tile)."""
+    return [tiles.start, tiles.stretch, tiles.observe] if shape.wide else [tiles.advance]
+
+
+def jitted(program: Callable[..., Any], stages: Stages, shape: TileShape, mesh: Mesh | None) -> Any:
+    """The program for one tile, or for one tile on each device of the mesh."""
+
+    def on_tile(shared: list[Any], now: jax.Array, tile: Tile) -> Any:
+        return program(stages, shape, shared, now, tile)
 
     if mesh is None:
-        return jax.jit(scan_tile)
-    whole, split = PartitionSpec(), PartitionSpec("tiles")
-    each = jax.shard_map(
-        scan_own_tile, mesh=mesh, in_specs=(whole, whole, split), out_specs=split, check_vma=False
+        return jax.jit(on_tile)
+    return jax.jit(
+        jax.shard_map(on_tile, mesh=mesh, in_specs=(WHOLE, SPLIT, SPLIT), out_specs=SPLIT, check_vma=False)
     )
-    # With several hosts every one gets all the results: the only communication there is.
-    return jax.jit(each, out_shardings=NamedSharding(mesh, whole if jax.process_count() > 1 else split))
 
 
 @functools.lru_cache(maxsize=128)
-def _compile(stages: Stages, shape: TileShape, structure: Any, types: Any, mesh: Any, dtype: np.dtype) -> Any:
+def _compile(
+    program: Any, stages: Stages, shape: TileShape, structure: Any, types: Any, mesh: Any, dtype: np.dtype
+) -> Any:
     with precision(dtype):
-        lowered = jitted(stages, shape, mesh).lower(*structure.unflatten(types))
+        lowered = jitted(program, stages, shape, mesh).lower(*structure.unflatten(types))
         return lowered.compile(dict(shape.compiler_options()))
+
+
+@functools.cache
+def _gather(mesh: Mesh) -> Callable[[jax.Array], jax.Array]:
+    return jax.jit(lambda array: array, out_shardings=NamedSharding(mesh, WHOLE))

@@ -14,7 +14,7 @@ from jaxiv._version import __version__
 from jaxiv.core import checks
 from jaxiv.core.errors import InputError, JaxivError, StorageError
 from jaxiv.core.machine import cores
-from jaxiv.engine.cpu import vectors_in_flight
+from jaxiv.engine.cpu import whole_loops
 from jaxiv.engine.policy import Policy
 
 E = TypeVar("E", bound=Exception)
@@ -108,7 +108,7 @@ def check_agreement(
             "overwrite": folder and checks.flag("overwrite", overwrite),
             # These shape the tiles. With several devices, the threads do not.
             "policy": vars(policy) | {"threads": policy.workers()},
-            "configure_cpu's interleave": vectors_in_flight(),
+            "whether configure_cpu() was called": whole_loops(),
         }
     said = _exchange({"request": ours})
     for i, message in enumerate(said):

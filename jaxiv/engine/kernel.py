@@ -20,6 +20,7 @@ class Kernel(NamedTuple):
     observed: tuple[tuple[int, str], ...]  # each observation's algorithm and name
     normals: int  # the randomness of a step is this many normals; or if 0, a key
     of_problem: int = 0  # how many leaves of the state are the problem's
+    stride: int = 1  # if more, `step` takes so many steps' randomness and t, with a t of 0 for one to skip
 
     @property
     def leaves(self) -> int:
@@ -34,6 +35,22 @@ class Kernel(NamedTuple):
         """Whether it calls LAPACK on a CPU."""
         operations = (*self.step.operations, *self.observe.operations)
         return any(operation.uses(*FACTORISATIONS) for operation in operations)
+
+    @property
+    def cuts(self) -> list[int]:
+        """Where a step first slices its normals apart, with their two ends."""
+        slices = (op for op in self.step.operations if op.primitive.name == "slice")
+        ends = (op.params["limit_indices"][-1] for op in slices if op.inputs[0] == self.step.inputs[-2])
+        return sorted({0, next(ends, 0), self.normals})
+
+    @property
+    def state_bytes(self) -> int:
+        return sum(map(self.leaf_bytes, range(self.leaves)))
+
+    @property
+    def scratch_bytes(self) -> int:
+        """The most that one stream's step or observation holds at once, if nothing is fused."""
+        return max(self.step.peak_bytes, self.observe.peak_bytes)
 
     def leaf_bytes(self, leaf: int) -> int:
         return self.start.bytes_of(self.start.outputs[leaf])

@@ -17,19 +17,29 @@ from jax import lax
 
 from jaxiv.core.graph import CUSTOM_DERIVATIVES, Graph, Operation
 from jaxiv.core.tracing import record
+from jaxiv.engine import hashing
+from jaxiv.engine.noise import Fence, no_fence
 
 # XLA vectorises a sum across trials only if it unrolls the sum, so long ones are cut into pieces.
 LONGEST_SUM = 16
 MOST_PIECES = 16  # each is one more loop to compile
+COSTLY = 8  # additions; any function but arithmetic counts as this many
+REREAD = 4  # times; a computed array that is read this often is written to memory first
 
 ELEMENTWISE = frozenset(
     "add add_any sub mul div rem pow max min and or xor eq ne lt le gt ge atan2 select_n clamp".split()  # noqa: SIM905
 )
+MOVES = frozenset(
+    "broadcast_in_dim reshape squeeze transpose slice split unstack dynamic_slice concatenate stack".split()
+)  # noqa: SIM905
+CHEAP = ELEMENTWISE - {"pow", "atan2"} | {"convert_element_type", "neg", "abs", "square", "integer_pow"}
+WRITTEN = frozenset(["dot_general", "reduce_sum", "cond", "scan", "while", "random_bits", "gather"])
 
 
 class Value(NamedTuple):
     array: Any
     batched: bool
+    cost: int = 0  # of what XLA would compute again wherever it is read
 
 
 def over_lanes(function: Callable[..., Any], lanes: int) -> Callable[..., Any]:
@@ -44,37 +54,64 @@ def over_lanes(function: Callable[..., Any], lanes: int) -> Callable[..., Any]:
 
 
 def run(
-    graph: Graph, shared: Mapping[int, Any], own: Mapping[int, Any], wanted: Sequence[int], lanes: int
+    graph: Graph,
+    shared: Mapping[int, Any],
+    own: Mapping[int, Any],
+    wanted: Sequence[int],
+    lanes: int,
+    fence: Fence = no_fence,
 ) -> list[jax.Array]:
     """As `Graph.run`. The `own` values and the results have a last axis of lanes."""
 
     def apply(operation: Operation, *inputs: Any) -> list[Any]:
-        values = [_as_value(value) for value in inputs]
+        values, name = [_as_value(value) for value in inputs], operation.primitive.name
         if not any(value.batched for value in values):
             return operation.bind(*(value.array for value in values))
-        types = [[graph.types[i] for i in side] for side in (operation.inputs, operation.outputs)]
-        return [Value(array, True) for array in _batch(operation, values, types[0], types[1][0], lanes)]
+        types, outs = ([graph.types[i] for i in side] for side in (operation.inputs, operation.outputs))
+        for i, value in enumerate(values):
+            if types[i].size > 1 and _must_be_written(operation, types, outs[0], i, value.cost):
+                values[i] = Value(fence(functools.partial(jnp.asarray, value.array)), True)
+        own = 0 if name in MOVES else 1 if name in CHEAP else COSTLY
+        cost = 0 if name in WRITTEN else own + max(value.cost for value in values)
+        return [Value(array, True, cost) for array in _batch(operation, values, types, outs, lanes, fence)]
 
     known = {**shared, **{value: Value(array, True) for value, array in own.items()}}
     return [_with_lanes(_as_value(out), lanes) for out in graph.run(known, wanted, apply)]
 
 
-def _call(graph: Graph, arguments: Sequence[Any], lanes: int) -> list[jax.Array]:
+def _must_be_written(operation: Operation, types: Sequence[Any], out: Any, which: int, cost: int) -> bool:
+    """Whether an input would be computed many times, or would keep a sum from being unrolled."""
+    name, reads = operation.primitive.name, out.size
+    if name == "dot_general":
+        reads *= math.prod(types[0].shape[axis] for axis in operation.params["dimension_numbers"][0][0])
+    if name in ("dot_general", "reduce_sum") and cost >= COSTLY and types[which].size >= REREAD:
+        return True
+    spreads = name in ELEMENTWISE or name in ("dot_general", "broadcast_in_dim")
+    return spreads and cost > 0 and reads >= REREAD * types[which].size
+
+
+def _call(graph: Graph, arguments: Sequence[Any], lanes: int, fence: Fence = no_fence) -> list[jax.Array]:
     """Arguments that are not a batched `Value` are shared."""
-    return run(graph, dict(zip(graph.inputs, arguments, strict=True)), {}, graph.outputs, lanes)
+    return run(graph, dict(zip(graph.inputs, arguments, strict=True)), {}, graph.outputs, lanes, fence)
 
 
 def _as_value(value: Any) -> Value:
     return value if isinstance(value, Value) else Value(value, False)
 
 
-def _batch(operation: Operation, values: list[Value], types: list[Any], out: Any, lanes: int) -> list[Any]:
-    name, params = operation.primitive.name, operation.params
+def _batch(
+    operation: Operation, values: list[Value], types: list[Any], outs: list[Any], lanes: int, fence: Fence
+) -> list[Any]:
+    name, params, out = operation.primitive.name, operation.params, outs[0]
     shapes, first = [t.shape for t in types], values[0].array
     if name in CUSTOM_DERIVATIVES:
         return _custom(operation, values, lanes)
     if name == "cond" and not values[0].batched and not any(b.effects for b in params["branches"]):
-        return _branch(operation, values, lanes)
+        return _branch(operation, values, lanes, fence)
+    if name == "scan" and not params["jaxpr"].effects:
+        return _scan(operation, values, types, outs, lanes, fence)
+    if hashing.covers(operation, types):
+        return [hashing.apply(operation, fence, *(_with_lanes(value, lanes) for value in values))]
     if name == "bitcast_convert_type" and shapes[0] != out.shape:  # `vmap` would split or join the lanes
         return _in_front(operation, values)
     if any(jnp.issubdtype(t.dtype, jax.dtypes.extended) for t in types):
@@ -89,8 +126,11 @@ def _batch(operation: Operation, values: list[Value], types: list[Any], out: Any
         return [first.transpose(*params["permutation"], out.ndim)]
     elif name in ("concatenate", "stack"):
         return operation.bind(*(_spread(v, shape, lanes) for v, shape in zip(values, shapes, strict=True)))
-    elif name == "split":
+    elif name in ("split", "unstack"):
         return operation.bind(first)
+    elif name == "dynamic_slice" and not any(index.batched for index in values[1:]):
+        corner = [index.array for index in values[1:]]
+        return [lax.dynamic_slice(first, [*corner, *map(jnp.zeros_like, corner[:1])], (*out.shape, lanes))]
     elif name == "reduce_sum" and len(params["axes"]) == 1:
         return [_sum(first, params["axes"][0])]
     elif name == "reduce_sum" and not out.shape:
@@ -105,14 +145,44 @@ def _batch(operation: Operation, values: list[Value], types: list[Any], out: Any
 
 def _in_front(operation: Operation, values: Sequence[Value]) -> list[jax.Array]:
     """The plainest use of `vmap`, for operations whose rules are right only there."""
-    moved = [jnp.moveaxis(array, -1, 0) if batched else array for array, batched in values]
+    moved = [jnp.moveaxis(value.array, -1, 0) if value.batched else value.array for value in values]
     return jax.vmap(operation.bind, [0 if value.batched else None for value in values], -1)(*moved)
 
 
-def _branch(operation: Operation, values: Sequence[Value], lanes: int) -> list[jax.Array]:
+def _branch(operation: Operation, values: Sequence[Value], lanes: int, fence: Fence) -> list[jax.Array]:
     """All lanes take the same branch, so each branch is batched like any other graph."""
     graphs = [Graph.of(branch)[0] for branch in operation.params["branches"]]
-    return lax.switch(values[0].array, [functools.partial(_call, g, values[1:], lanes) for g in graphs])
+    calls = [functools.partial(_call, graph, values[1:], lanes, fence) for graph in graphs]
+    return lax.switch(values[0].array, calls)
+
+
+def _scan(
+    operation: Operation, values: list[Value], types: list[Any], outs: list[Any], lanes: int, fence: Fence
+) -> list[jax.Array]:
+    """Its body is batched like any other graph. A counter that all lanes share stays one number."""
+    body = Graph.of(operation.params["jaxpr"])[0]
+    # Told by their ranks, as JAX's versions differ in how they list them.
+    scanned = sum(outer.ndim > body.types[i].ndim for outer, i in zip(types, body.inputs, strict=True))
+    carried = sum(outer.ndim == body.types[i].ndim for outer, i in zip(outs, body.outputs, strict=True))
+    last = len(values) - scanned
+    carry = range(last - carried, last)
+    batched = {i for i, value in enumerate(values) if value.batched}
+    reads = {i: body.reads([out]) for i, out in zip(carry, body.outputs, strict=False)}
+    while more := {i for i in carry if reads[i] & batched} - batched:
+        batched |= more
+
+    def one(state: list[Any], row: list[Any]) -> tuple[list[Any], list[Any]]:
+        arrays = [*(value.array for value in values[: carry.start]), *state, *row]
+        new = _call(body, [Value(array, i in batched) for i, array in enumerate(arrays)], lanes, fence)
+        return [a if i in batched else a[..., 0] for i, a in zip(carry, new, strict=False)], new[carried:]
+
+    start = [_with_lanes(values[i], lanes) if i in batched else values[i].array for i in carry]
+    options = {name: operation.params[name] for name in ("length", "reverse", "unroll")}
+    state, stacked = lax.scan(one, start, [value.array for value in values[last:]], **options)
+    return [
+        *(_with_lanes(Value(a, i in batched), lanes) for i, a in zip(carry, state, strict=True)),
+        *stacked,
+    ]
 
 
 def _custom(operation: Operation, values: Sequence[Value], lanes: int) -> list[jax.Array]:
@@ -121,7 +191,9 @@ def _custom(operation: Operation, values: Sequence[Value], lanes: int) -> list[j
 
     def each(function: Callable[..., Any], arrays: Sequence[Any], flags: list[bool]) -> list[jax.Array]:
         pairs = list(map(Value, arrays, flags))
-        one = (jax.ShapeDtypeStruct(jnp.shape(a)[: -1 if b else None], jnp.result_type(a)) for a, b in pairs)
+        one = (
+            jax.ShapeDtypeStruct(jnp.shape(a)[: -1 if b else None], jnp.result_type(a)) for a, b, _ in pairs
+        )
         return _call(record(function, *one).graph, pairs, lanes)
 
     @jax.custom_jvp
@@ -165,14 +237,9 @@ def _dot(values: Sequence[Value], shapes: Sequence[Any], numbers: Any, out: Any,
             if axis not in place:
                 place[axis], free = free, free + 1
         axes = [place[axis] for axis in range(len(shape))]
-        if lead == (1,):  # an outer product, with nothing to sum
-            value = value._replace(array=jnp.squeeze(value.array, own_summed[0]))
-            axes = [axis - 1 for axis in axes if axis]
-        operands.append(
-            _spread(value, (() if lead == (1,) else lead) + out.shape, lanes, axes).astype(out.dtype)
-        )
-    if lead in ((), (1,)):
-        return operands[0] * operands[1]
+        operands.append(_spread(value, lead + out.shape, lanes, axes).astype(out.dtype))
+    if lead in ((), (1,)):  # an outer product, with nothing to sum
+        return (operands[0] * operands[1]).reshape(*out.shape, lanes)
     pieces = (operands[0][part] * operands[1][part] for part in _pieces(lead[0]))
     return functools.reduce(jnp.add, (piece.sum(0, dtype=out.dtype) for piece in pieces))
 

@@ -14,6 +14,7 @@ from jax import lax
 from jaxiv.core.graph import Graph
 from jaxiv.core.types import Tree
 from jaxiv.engine import lanes
+from jaxiv.engine.noise import Fence, no_fence
 from jaxiv.engine.policy import TileShape
 
 Values = Mapping[int, Any]
@@ -27,6 +28,11 @@ class Span(NamedTuple):
     first: jax.Array
     low: jax.Array
     high: jax.Array
+
+    def steps(self, block: int) -> jax.Array:
+        """The t of each step of the block; 0 for one outside the span."""
+        done = self.first + jnp.arange(block, dtype=jnp.int32)
+        return jnp.where((self.low <= done) & (done < self.high), done + 1, 0).astype(float)
 
 
 class Passed(NamedTuple):
@@ -53,9 +59,11 @@ class Loops:
         self.shape = shape
         self.lanes: tuple[int, ...] = (shape.lanes,)  # the last axes of every array
 
-    def each_trial(self, graph: Graph, shared: Values, own: Values, wanted: Sequence[int]) -> list[jax.Array]:
+    def each_trial(
+        self, graph: Graph, shared: Values, own: Values, wanted: Sequence[int], fence: Fence = no_fence
+    ) -> list[jax.Array]:
         """The wanted values, from those that all trials share and those that each has its own of."""
-        return lanes.run(graph, shared, own, wanted, self.shape.lanes)
+        return lanes.run(graph, shared, own, wanted, self.shape.lanes, fence)
 
     def with_lanes(self, array: jax.Array) -> jax.Array:
         """As the host holds it: always with a last axis of trials."""
@@ -135,7 +143,9 @@ class OneTrial(Loops):
     def __init__(self, shape: TileShape) -> None:
         self.shape, self.lanes = shape, ()
 
-    def each_trial(self, graph: Graph, shared: Values, own: Values, wanted: Sequence[int]) -> list[jax.Array]:
+    def each_trial(
+        self, graph: Graph, shared: Values, own: Values, wanted: Sequence[int], fence: Fence = no_fence
+    ) -> list[jax.Array]:
         values = graph.run({**shared, **own}, wanted)
         return [jnp.asarray(value, graph.types[i].dtype) for value, i in zip(values, wanted, strict=True)]
 
@@ -145,13 +155,15 @@ class MaskedOneTrial(Masked, OneTrial):
 
 
 class Wide(Masked):
-    """A GPU's way: copies under `vmap`, no fences, and trip counts that it need not ask the host for."""
+    """A GPU's way: copies under `vmap`, and no branch or trip count that it must ask the host about."""
 
     def each_copy(self, function: Callable[..., Tree], points: jax.Array, *arrays: Tree) -> Tree:
+        if len(points) == 1:
+            return super().each_copy(function, points, *arrays)
         return jax.vmap(function)(points, *arrays)
 
     def fence(self, step: jax.Array, compute: Callable[[], Tree]) -> Tree:
-        return compute()
+        return lax.optimization_barrier(compute())
 
 
 def loops_for(shape: TileShape, reversible: bool = False) -> Loops:

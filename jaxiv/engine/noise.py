@@ -41,6 +41,13 @@ LOG = (
 SINE = (1.57079632, -0.645963761, 0.0796899269, -0.0046741575, 0.000151678532)
 ROOT_HALF = 0x3F3504F3  # the bits of float32(2 ** -0.5)
 
+Fence = Callable[[Callable[[], Any]], Any]
+"""`fence(f)` returns `f()`, and may keep it apart from what follows."""
+
+
+def no_fence(compute: Callable[[], Any]) -> Any:
+    return compute()
+
 
 def threefry(k0: Any, k1: Any, a: Any, b: Any) -> tuple[jax.Array, jax.Array]:
     """JAX's own hash, unrolled so that XLA fuses it into one vectorised loop with what follows."""
@@ -66,7 +73,7 @@ def radius(bits: jax.Array) -> jax.Array:
     return lax.sqrt(halvings * np.float32(2 * np.log(2)) + m * _polynomial((-2.0, *LOG), m))
 
 
-def wave(angle: jax.Array, second: jax.Array) -> jax.Array:
+def wave(angle: jax.Array, second: Any) -> jax.Array:
     """The cosine, or where `second` is 1 the sine, of `angle` quarter turns, from -2 to 2."""
     a = jnp.abs(jnp.abs(angle - second) - 2) - 1  # a triangle wave, which the sine then rounds off
     return a * _polynomial(SINE, a * a)
@@ -79,31 +86,48 @@ def normals(
     steps: int,
     slots: int,
     domain: int = 0,
-    fence: Callable[[Callable[[], jax.Array]], jax.Array] = lambda f: f(),
+    fence: Fence = no_fence,
 ) -> jax.Array:
     """float32 normals of shape (steps, slots, *trials.shape), after the first `first` steps.
 
-    `first` and `steps` are even. `fence(f)` returns `f()`, and may keep it apart from what follows.
+    `first` and `steps` are even.
     """
     spare = (1,) * trials.ndim
 
-    def polar() -> jax.Array:
+    def pairs() -> jax.Array:
         pair = jnp.asarray(first // 2, U32) + jnp.arange(steps // 2, dtype=U32)
         slot = U32(domain) + jnp.arange(slots, dtype=U32)
-        u, v = threefry(seed, trials, pair.reshape(-1, 1, 1, *spare), slot.reshape(-1, *spare))
-        # A fusion has one output. As one complex array both words leave it, and the hash runs once.
-        angle = lax.bitcast_convert_type(v, jnp.int32).astype(jnp.float32) * 2.0**-30
-        return lax.complex(radius(u), angle)
+        # A fusion has one output. As one complex array both normals leave it, and the hash runs once.
+        return lax.complex(
+            *pair_of_normals(seed, trials, pair.reshape(-1, 1, 1, *spare), slot.reshape(-1, *spare))
+        )
 
-    both = fence(polar)
-    second = jnp.arange(2, dtype=jnp.float32).reshape(2, 1, *spare)
-    return (both.real * wave(both.imag, second)).reshape(steps, slots, *trials.shape)
+    both = fence(pairs)
+    second = jnp.arange(2, dtype=jnp.float32).reshape(2, 1, *spare)  # a `where` here compiles to scalar code
+    return (both.real * (1 - second) + both.imag * second).reshape(steps, slots, *trials.shape)
 
 
-def keys(seed: jax.Array, trials: jax.Array, first: Any, steps: int, domain: int = 0) -> jax.Array:
+def pair_of_normals(seed: jax.Array, trials: jax.Array, pair: Any, slot: Any) -> list[jax.Array]:
+    """Those of one slot, for steps 2 pair + 1 and 2 pair + 2."""
+    u, v = threefry(seed, trials, pair, slot)
+    length, angle = radius(u), lax.bitcast_convert_type(v, jnp.int32).astype(jnp.float32) * 2.0**-30
+    return [length * wave(angle, np.float32(second)) for second in (0, 1)]
+
+
+def keys(
+    seed: jax.Array, trials: jax.Array, first: Any, steps: int, domain: int = 0, fence: Fence = no_fence
+) -> jax.Array:
     """JAX keys of shape (steps, *trials.shape), for problems that define `sample(key)`."""
     step = jnp.asarray(first, U32) + jnp.arange(steps, dtype=U32)
-    words = threefry(seed, trials, step.reshape(-1, *(1,) * trials.ndim), U32(domain | KEYS))
+    return as_keys(
+        lambda: threefry(seed, trials, step.reshape(-1, *(1,) * trials.ndim), U32(domain | KEYS)), fence
+    )
+
+
+def as_keys(hashed: Callable[[], tuple[jax.Array, jax.Array]], fence: Fence) -> jax.Array:
+    """The keys that have these two words. They pass the fence as one complex array, as in `normals`."""
+    both = fence(lambda: lax.complex(*(lax.bitcast_convert_type(word, jnp.float32) for word in hashed())))
+    words = [lax.bitcast_convert_type(part, U32) for part in (both.real, both.imag)]
     return jax.random.wrap_key_data(jnp.stack(words, axis=-1), impl="threefry2x32")
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from jaxiv.core import checks
 from jaxiv.core.arithmetic import ceil_div, even_share
 from jaxiv.core.machine import cores
-from jaxiv.engine.cpu import vectors_in_flight
+from jaxiv.engine.cpu import whole_loops
 
 PASSES = "xla_disable_hlo_passes"
 # Each is probed, because JAX raises on an option that its version does not know.
@@ -23,6 +23,8 @@ FEWEST_LANES = 32  # LLVM unrolls a shorter loop over trials, then vectorises th
 LARGE_BYTES = 4_000
 L1_BYTES = 24_000
 L2_BYTES = 600_000
+TINY_BYTES = 160  # a state that a GPU keeps in registers, and that gains nothing from a block of rows
+STRIDE = 8  # rows, for an algorithm that takes a block of them
 POINTS, MOST_POINTS = (
     32,
     256,
@@ -38,6 +40,9 @@ class Sizes(NamedTuple):
     row: int  # one step's randomness and row
     passed: float  # what a step hands on from stages that some points share, but not all
     abreast: int = 1  # how many points in a row share the last of those stages
+    stride: int = 1  # the kernel's
+    scratch: int = 0  # what a step or an observation needs beside the state
+    unpacks: bool = False  # whether the step can be written out number by number
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,6 +55,7 @@ class TileShape:
     wide: bool = False  # the GPU's way: points under vmap, fixed trip counts, no fences
     large: bool = False  # one stream at a time, vectorised along its coefficients
     batches: int = 1  # sets of lanes that one call runs in turn, so that calls cost little
+    unpacked: bool = False  # on a GPU, one array for each number of the state
 
     @property
     def trials(self) -> int:
@@ -92,8 +98,12 @@ class Policy:
                 vars(self)[name] = checks.count(f"Policy.{name}", value)
 
     @property
+    def habits(self) -> str:
+        return "cpu" if (self.backend or jax.default_backend()) == "cpu" else "gpu"
+
+    @property
     def wide(self) -> bool:
-        return (self.backend or jax.default_backend()) != "cpu"
+        return self.habits == "gpu"
 
     def device_list(self) -> list[Any]:
         if self.devices is not None:
@@ -104,6 +114,10 @@ class Policy:
         """How many tiles run at once."""
         devices = len(self.device_list())
         return devices if devices > 1 or self.wide else self.threads or cores()
+
+    def budget(self) -> int:
+        """The bytes of a GPU's memory that a run may take."""
+        return int(self.memory or (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", 2**30))
 
     def tiling(self, state_bytes: int, row_bytes: int, trials: int, points: int = 1) -> TileShape:
         """The tile for streams with this much state, and this much drawn for each step."""
@@ -117,7 +131,17 @@ class Policy:
     def tile_shape(self, sizes: Sizes, trials: int, points: int) -> TileShape:
         """As `tiling`, for algorithms and points that share stages."""
         if self.wide:
-            return self.tiling(sizes.whole, sizes.row + int(sizes.passed), trials, points)
+            shape = self.tiling(
+                sizes.whole + sizes.scratch // 2, sizes.row + int(sizes.passed), trials, points
+            )
+            if sizes.unpacks and shape.points == 1 and max(sizes.whole, sizes.row) <= TINY_BYTES:
+                block = 4 if 3 * sizes.whole <= TINY_BYTES else 2  # each step adds to the time to compile
+                return dataclasses.replace(shape, block=shape.block if self.block else block, unpacked=True)
+        else:
+            shape = self._shared(sizes, trials, points)
+        return dataclasses.replace(shape, block=sizes.stride) if sizes.stride > 1 else shape
+
+    def _shared(self, sizes: Sizes, trials: int, points: int) -> TileShape:
         shape = self.tiling(sizes.largest, sizes.row, trials, points)
         if points == 1:
             return shape
@@ -134,22 +158,20 @@ class Policy:
         # A tile's state stays in or near the L1 cache, and a block of its rows in L2.
         group = even_share(points, POINTS)
         each = ceil_div(trials, max(self.workers() // ceil_div(points, group), 1))
-        lanes = turn = FEWEST_LANES if trials <= FEWEST_LANES else max(FEWEST_LANES, 16 * vectors_in_flight())
-        if each > turn and state_bytes <= LARGE_BYTES:
-            lanes = 2 * turn  # LLVM unrolls a loop of one turn: slow to compile, and at times to run
-        while lanes < min(each, 256) and 2 * lanes * state_bytes <= L1_BYTES:
+        lanes = FEWEST_LANES if whole_loops() or each <= FEWEST_LANES else 2 * FEWEST_LANES
+        while lanes < min(each, 256) and 2 * lanes * (state_bytes + 2 * row_bytes) <= L1_BYTES:
             lanes *= 2
-        if trials <= 4 or turn * state_bytes > L2_BYTES:
+        if trials <= 4 or FEWEST_LANES * state_bytes > L2_BYTES:
             lanes = 1  # vectorise along the coefficients instead
         lanes = self.lanes or lanes
-        budget = 2 * L2_BYTES if points > 1 else L2_BYTES // 4  # a sweep reloads each state for each block
+        # A sweep reloads each state for each block.
+        budget = 2 * L2_BYTES if points > 1 else L1_BYTES if whole_loops() else L2_BYTES // 4
         return lanes, group, _block(budget, lanes * row_bytes)
 
     def _gpu(self, state_bytes: int, row_bytes: int, trials: int, points: int) -> tuple[int, int, int]:
         # One wide batch in a quarter of the memory; XLA's temporaries take some of the rest.
-        memory = self.memory or (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", 2**30)
         block, workers = 16, self.workers()
-        streams = int(np.clip(memory // 4 // (4 * state_bytes + block * row_bytes + 4096), 1, 2**18))
+        streams = int(np.clip(self.budget() // 4 // (4 * state_bytes + block * row_bytes + 4096), 1, 2**18))
         lanes = self.lanes or even_share(ceil_div(trials, max(workers // points, 1)), streams)
         return lanes, even_share(ceil_div(points, workers), max(streams // lanes, 1)), block
 

@@ -1,5 +1,6 @@
 """The scan with fixed trip counts and nested recomputation, for reverse-mode differentiation."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Sequence
@@ -15,7 +16,7 @@ from jaxiv.core.arithmetic import ceil_div
 from jaxiv.engine import stages
 from jaxiv.engine.kernel import Kernel
 from jaxiv.engine.loops import Span, loops_for, only_if
-from jaxiv.engine.policy import TileShape
+from jaxiv.engine.policy import Policy, TileShape
 from jaxiv.engine.streams import State, Streams, of_one_point
 
 BLOCK = 16  # going back, each step of a block keeps its state
@@ -29,6 +30,22 @@ class _Fixed(NamedTuple):
     kernel: Kernel
     stops: tuple[int, ...]
     shape: TileShape
+
+
+def tile_shape(
+    policy: Policy, kernel: Kernel, row_bytes: int, stops: Sequence[int], trials: int
+) -> TileShape:
+    """On a GPU, as many trials as leave room for all that a gradient keeps."""
+    policy = dataclasses.replace(policy, block=policy.block or BLOCK)
+    size = kernel.state_bytes
+    if policy.wide:
+        blocks = ceil_div(stops[-1], BLOCK)
+        states = 2 * math.isqrt(blocks) + 2 * len(stops) + 8
+        observed = kernel.observe.total_bytes + len(stops) * sum(
+            map(kernel.observe.bytes_of, kernel.observe.outputs)
+        )
+        size = (states * size + BLOCK * kernel.step.total_bytes + observed) // 8
+    return policy.tiling(size, row_bytes, trials)
 
 
 def observations(
@@ -75,7 +92,12 @@ def _one_tile(streams: Streams, stops: tuple[int, ...]) -> list[jax.Array]:
         def run(state: State) -> State:
             return streams.advance(state, streams.draw(span), span)
 
-        return lax.cond(span.first < span.high, run, lambda state: state, state)
+        # With one stop only the last few blocks are empty, which costs less than a branch in each.
+        return (
+            run(state)
+            if len(stops) == 1
+            else lax.cond(span.first < span.high, run, lambda state: state, state)
+        )
 
     def over_stretch(state: State, bounds: Any) -> tuple[State, list[jax.Array]]:
         low, high, is_stop = bounds
@@ -83,10 +105,12 @@ def _one_tile(streams: Streams, stops: tuple[int, ...]) -> list[jax.Array]:
         state, _ = lax.scan(
             lambda state, first: (over_block(state, Span(first, low, high)), None), state, firsts
         )
-        numbers, observed = only_if(is_stop, (streams.numbers, state))
-        return state, streams._replace(numbers=numbers).observe(observed, high)
+        numbers, observed, common = only_if(is_stop, (streams.numbers, state, prepared))
+        return state, streams._replace(numbers=numbers).observe(observed, high, common)
 
-    outer = over_stretch if blocks <= KEPT_BLOCKS else jax.checkpoint(over_stretch, prevent_cse=False)
+    prepared = streams.prepare()
+    kept = blocks <= KEPT_BLOCKS and not streams.loops.shape.wide
+    outer = over_stretch if kept else jax.checkpoint(over_stretch, prevent_cse=False)
     _, seen = lax.scan(outer, streams.start(), (ends[:-1], ends[1:], np.isin(ends[1:], stops)))
     return [array[np.searchsorted(ends[1:], stops)] for array in seen]
 

@@ -44,10 +44,13 @@ def advance(streams: Streams, state: State, start: jax.Array, stops: jax.Array, 
 
     def record(now: Progress, row: jax.Array, records: list[jax.Array]) -> list[jax.Array]:
         # Behind a branch, or XLA would lift it out of that loop, and observe after every block.
-        seen = zip(records, when(row >= 0, lambda: streams.observe(now.state, now.done)), strict=True)
+        seen = zip(
+            records, when(row >= 0, lambda: streams.observe(now.state, now.done, prepared)), strict=True
+        )
         return [lax.dynamic_update_index_in_dim(old, new, row, 0) for old, new in seen]  # `row` is clamped
 
     with jax.default_matmul_precision("highest"):  # TF32 would put a floor under the error
+        prepared = streams.prepare(stops[0] <= end)
         now = Progress(start, jnp.int32(0), state, _blank_records(streams, len(stops)))
         return lax.while_loop(lambda now: now.done < end, over_block, now)
 

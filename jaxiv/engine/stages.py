@@ -41,6 +41,17 @@ class Stages(NamedTuple):
         """The leaves that are held, each with its level."""
         return dict(sorted((leaf, stage.level) for stage in self.order for leaf in stage.state))
 
+    @property
+    def prepared(self) -> list[int]:
+        """The last values of the observation that are a trial's own, but alike at every point and step."""
+        graph = self.kernel.observe
+        moving = [frozenset([0] if varies else []) for varies in self.varies]
+        moving += [frozenset([0])] * (self.kernel.leaves + 1)
+        behind = _propagate(graph, [*moving, frozenset(), frozenset([1])])
+        later = (op for op in graph.operations if 0 in behind[op.outputs[0]])
+        read = {value for op in later for value in op.inputs if behind[value] == {1}}
+        return sorted(value for value in read - {graph.inputs[-1]} if not is_key(graph.types[value]))
+
 
 def find(
     kernel: Kernel, numbers: Sequence[np.ndarray], varies: Sequence[bool], points: int
@@ -55,9 +66,7 @@ def find(
     labels = {i: _ranks(row.tobytes() for row in numbers[i]) for i in varied}
 
     # Different sets of numbers can part the points in the same way. They are then one level.
-    causes = sorted(
-        {cause & varied for cause in _numbers_behind(kernel).values()} | {frozenset()}, key=sorted
-    )
+    causes = sorted({cause & varied for cause in numbers_behind(kernel).values()} | {frozenset()}, key=sorted)
     copies = {cause: _ranks(zip([0] * points, *(labels[i] for i in cause), strict=True)) for cause in causes}
     levels = sorted(dict.fromkeys(copies.values()), key=max)  # the coarsest first, as the others need it
     level_of = tuple((cause, levels.index(copies[cause])) for cause in causes)
@@ -97,7 +106,7 @@ def _expressions(graph: Graph, inputs: Sequence[Hashable]) -> list[Hashable]:
 
 
 @functools.lru_cache(maxsize=256)
-def _numbers_behind(kernel: Kernel) -> Depends:
+def numbers_behind(kernel: Kernel) -> Depends:
     """For each value of the step, the numbers that it depends on, through any number of steps."""
     own = [frozenset([i]) for i in range(kernel.numbers)]
     started = _propagate(kernel.start, own)
@@ -130,7 +139,7 @@ def _cut(
 ) -> tuple[tuple[Stage, ...], list[int]]:
     """The stages in order, and the levels that they use. A stage's `level` is its place among those."""
     graph, levels = kernel.step, dict(level_of)
-    level = {value: levels[cause & varied] for value, cause in _numbers_behind(kernel).items()}
+    level = {value: levels[cause & varied] for value, cause in numbers_behind(kernel).items()}
     old = graph.inputs[kernel.numbers : -2]
     leaves_behind = _propagate(graph, [*[frozenset[int]()] * kernel.numbers, *(frozenset([t]) for t in twin)])
     made = {value for operation in graph.operations for value in operation.outputs}

@@ -1,7 +1,7 @@
 """`Tile`: the grid points and trials that one compiled call advances."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxiv.core.arithmetic import ceil_div
-from jaxiv.engine import scan
+from jaxiv.engine import scan, wide
 from jaxiv.engine.loops import loops_for
 from jaxiv.engine.policy import TileShape
 from jaxiv.engine.stages import Stages
@@ -21,7 +21,7 @@ STOPS = 64  # checkpoints in one call; fixed, so that new checkpoints compile no
 class Tile(NamedTuple):
     varied: list[Any]  # the numbers that differ between points, each (point, ...)
     copies: Copies
-    first_trial: Any
+    first_trial: Any  # of shape (1,), so that the tiles of several devices can be joined
     state: State  # with a first axis of batches: (batch, copy, ..., lanes)
 
 
@@ -37,13 +37,12 @@ def advance(
 
     `now` is a `clock`. If it starts at 0, the tile's state is ignored.
     """
-    loops, sources = loops_for(shape), {False: iter(shared), True: iter(tile.varied)}
-    numbers = [next(sources[varies]) for varies in stages.varies]
-    seed, (start, end), stops = now[0], now[1:3].astype(jnp.int32), now[3:].astype(jnp.int32)
+    (start, end), stops = now[1:3].astype(jnp.int32), now[3:].astype(jnp.int32)
+    loops = loops_for(shape)
 
     def one(batch: tuple[jax.Array, State]) -> tuple[State, list[jax.Array]]:
         trials, saved = jax.tree.map(loops.without_lanes, batch)
-        streams = Streams(stages, loops, numbers, tile.copies, seed, trials)
+        streams = _streams(stages, shape, shared, now, tile, trials)
         state = jax.tree.map(lambda new, old: jnp.where(start == 0, new, old), streams.start(), saved)
         after = scan.advance(streams, state, start, stops, end)
         return jax.tree.map(loops.with_lanes, (after.state, after.records))
@@ -52,6 +51,29 @@ def advance(
     if shape.batches > 1:
         return jax.lax.map(one, (trials, tile.state))
     return jax.tree.map(lambda a: a[None], one(jax.tree.map(lambda a: a[0], (trials, tile.state))))
+
+
+def _on_a_gpu(function: Callable[..., Any]) -> Callable[..., Any]:
+    """One of `wide`'s functions, with the arguments of `advance` and a `wide.clock`. There is one batch."""
+
+    def program(stages: Stages, shape: TileShape, shared: list[Any], now: jax.Array, tile: Tile) -> Any:
+        trials = tile.first_trial + jnp.arange(shape.trials, dtype=jnp.uint32)
+        streams = _streams(stages, shape, shared, now, tile, trials)
+        out = function(streams, jax.tree.map(lambda a: a[0], tile.state), now)
+        return jax.tree.map(lambda a: a[None] if a.ndim > 1 else a, out)  # all but the clock
+
+    return program
+
+
+start, stretch, observe = map(_on_a_gpu, (wide.start, wide.stretch, wide.observe))
+
+
+def _streams(
+    stages: Stages, shape: TileShape, shared: list[Any], now: jax.Array, tile: Tile, trials: jax.Array
+) -> Streams:
+    sources = {False: iter(shared), True: iter(tile.varied)}
+    numbers = [next(sources[varies]) for varies in stages.varies]
+    return Streams(stages, loops_for(shape), numbers, tile.copies, now[0], trials)
 
 
 def point_groups(points: slice, shape: TileShape) -> list[np.ndarray]:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxiv.core.arithmetic import ceil_div
 from jaxiv.engine import tiles
 from jaxiv.engine.distributed import agree
 from jaxiv.execution.job import Job
@@ -84,7 +85,9 @@ class Loop:
         job, start = self._job, now.part.step
         streams = len(now.work) * job.shape.points * job.shape.trials
         stops = job.checkpoints[job.checkpoints > start][: tiles.STOPS]
-        end = agree(int(min(start + segment_steps(self._pace, streams), stops[-1])))
+        # Where a block's rows are summed at once, a cut inside it would change the rounding.
+        end = ceil_div(start + segment_steps(self._pace, streams), job.sizes.stride) * job.sizes.stride
+        end = agree(int(min(end, stops[-1])))
         stops, began = stops[stops <= end], time.monotonic()
         outs = self._scan.advance(now.work, tiles.clock(job.seed, start, end, stops.tolist()), len(stops))
         self._pace = min(streams * (end - start) / (time.monotonic() - began), 8 * self._pace)

@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 
 from jaxiv.core.arithmetic import ceil_div
-from jaxiv.engine import stages, tiles
+from jaxiv.engine import scalars, stages, tiles
 from jaxiv.engine.devices import Scan
 from jaxiv.engine.kernel import Kernel
 from jaxiv.engine.policy import Policy, Sizes, TileShape
@@ -116,7 +116,7 @@ class Job:
             ]
             for first in range(0, trials.stop - trials.start, self.shape.trials):
                 own = self._cut(state, group - points.start, copies, first) if state else self._blank
-                yield Tile(varied, copies, np.uint32(trials.start + first), own)
+                yield Tile(varied, copies, np.array([trials.start + first], np.uint32), own)
 
     def state_of(self, work: Sequence[Tile], points: int, trials: int) -> list[np.ndarray]:
         """What `tiles` took: every leaf for every point, whatever they share."""
@@ -171,4 +171,16 @@ def _sizes(found: Stages, labels: np.ndarray, largest: int, row: int) -> Sizes:
     ]
     mean, handed = (float(sum(size * count for size, count in pairs) / points) for pairs in (held, passed))
     abreast = ceil_div(points, int(max((count for _, count in passed), default=points)))
-    return Sizes(largest, sum(size for size, _ in held), mean, row, handed, abreast)
+    unpacks = kernel.stride == 1 and scalars.suits(kernel.step)
+    whole = sum(size for size, _ in held)
+    return Sizes(
+        largest,
+        whole,
+        mean,
+        row,
+        handed / kernel.stride,
+        abreast,
+        kernel.stride,
+        kernel.scratch_bytes,
+        unpacks,
+    )

@@ -44,7 +44,7 @@ class Problem(Spec):
     def sample(self, key: jax.Array) -> Row:
         """One row."""
         source = self.source()
-        if not source.normals:
+        if not source.normals and type(self).source is Problem.source:
             raise InputError(f"{type(self).__name__} must define sample(key), or transform and noise_size")
         return source.sample(key)
 

@@ -2,9 +2,11 @@
 
 import jax
 import jax.numpy as jnp
+from jax.tree_util import Partial
 
+from jaxiv.core import checks
 from jaxiv.core.spec import field
-from jaxiv.core.types import ArrayLike, Moments, Row
+from jaxiv.core.types import ArrayLike, Moments, Row, Source
 from jaxiv.problems.base import Problem
 
 
@@ -21,17 +23,25 @@ class Resampled(Problem):
     cells: ArrayLike = None
     names: tuple[str, ...] = field((), static=True)
 
-    def sample(self, key: jax.Array) -> Row:
-        z, x, y = (jnp.asarray(column) for column in self.rows[:3])
-        first, second = jax.random.split(key)
-        i = jax.random.randint(first, (), 0, len(y), jnp.int32)
-        if self.cells is None:
-            return Row(z[i], x[i], y[i])
-        low, high = jnp.asarray(self.cells)[i]
-        return Row(z[i], x[i], y[i], x[jax.random.randint(second, (), low, high, jnp.int32)])
+    def source(self, reads: tuple[str, ...] = Row._fields) -> Source:
+        # In one table, so that a row costs one trip to memory.
+        table = checks.namespace(self.rows).column_stack(self.rows[:3])
+        return Source(Partial(_draw, table, self.rows.z[0], self.cells), 0)
 
     def moments(self) -> Moments:
         return Moments.of(self.rows, self.theta_star)
 
     def __repr__(self) -> str:
         return f"Resampled({len(self.rows.y):,} rows, coefficients {self.names})"
+
+
+def _draw(table: jax.Array, like_z: jax.Array, cells: jax.Array | None, key: jax.Array) -> Row:
+    table, d_z = jnp.asarray(table, float), len(like_z)
+    first, second = jax.random.split(key)
+    i = jax.random.randint(first, (), 0, len(table), jnp.int32)
+    z, x, (y,) = jnp.split(table[i], [d_z, table.shape[1] - 1])
+    row = Row(z, x, y)
+    if cells is None:
+        return row
+    low, high = jnp.asarray(cells)[i]
+    return row._replace(x2=table[jax.random.randint(second, (), low, high, jnp.int32), d_z:-1])

@@ -6,8 +6,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxiv.algorithms.base import block_step_of
 from jaxiv.core.tracing import signature
-from jaxiv.engine.policy import runs_alone
+from jaxiv.engine.kernel import Kernel
+from jaxiv.engine.policy import TINY_BYTES, runs_alone
 from jaxiv.engine.precision import at_precision
 from jaxiv.execution.job import Job
 from jaxiv.simulation import probe
@@ -25,11 +27,13 @@ class Group(NamedTuple):
     algorithm: int
     points: tuple[int, ...]
     shapes: probe.Shapes
+    blocks: bool  # whether it takes a block of rows at once
 
 
 class Planned(NamedTuple):
     job: Job
     setup: Setup  # of its first grid point, which is `job.points.min()`
+    kernel: Kernel  # row by row, however the job runs it
     shapes: list[probe.Shapes]  # of each algorithm
     references: dict[tuple[int, int], dict[str, Any]]  # theory, for each algorithm and grid point
 
@@ -43,10 +47,10 @@ def groups_of(request: Request, points: list[list[Point]]) -> list[Group]:
         for members in alike.values():
             first = own[members[0]]
             probe.check_problem(first.problem, first.algorithm)
+            shapes = probe.shapes(first.problem, first.algorithm, request.metrics)
+            offered = block_step_of(first.algorithm, request.policy.habits) is not None
             found.append(
-                Group(
-                    algorithm, tuple(members), probe.shapes(first.problem, first.algorithm, request.metrics)
-                )
+                Group(algorithm, tuple(members), shapes, offered and shapes.state_bytes > TINY_BYTES)
             )
     return found
 
@@ -59,7 +63,9 @@ def jobs_of(
         return [_planned(request, points, members, record) for members, record in joined]
     together: dict[Hashable, list[Group]] = {}
     for group in groups:
-        together.setdefault((group.points, runs_alone(group.shapes.state_bytes)), []).append(group)
+        together.setdefault((group.points, runs_alone(group.shapes.state_bytes), group.blocks), []).append(
+            group
+        )
     return [_planned(request, points, members, None) for members in together.values()]
 
 
@@ -106,8 +112,10 @@ def _planned(
         each = [at_precision(leaf, request.dtype) for leaf in (column if varies[-1] else column[:1])]
         numbers.append(np.stack(each) if varies[-1] else each[0])
     first, shapes = setups[min(order)], [group.shapes for group in groups]
+    own_keys = points[0][0].setting.edition > 1
+    blocks = request.policy.habits if all(group.blocks for group in groups) else None
     job = Job.of(
-        kernel_of(first, own_keys=points[0][0].setting.edition > 1)[0],
+        kernel_of(first, own_keys, blocks)[0],
         numbers,
         varies,
         order,
@@ -120,7 +128,7 @@ def _planned(
             for name in ("policy", "trials", "seed", "checkpoints", "keep_trials", "dtype")
         },
     )
-    return Planned(job, first, shapes, references)
+    return Planned(job, first, kernel_of(first, own_keys)[0], shapes, references)
 
 
 def _observed(request: Request, point: Point, group: Group) -> tuple[Any, dict[str, Any]]:

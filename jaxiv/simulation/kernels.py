@@ -4,15 +4,18 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxiv.algorithms import Algorithm
+from jaxiv.algorithms.base import where
 from jaxiv.core.errors import InputError
 from jaxiv.core.graph import Graph
 from jaxiv.core.tracing import Traced, record, shape_of, strongly_typed, trace
 from jaxiv.core.types import Row, Source, Tree
 from jaxiv.engine import keys, noise
 from jaxiv.engine.kernel import Kernel
+from jaxiv.engine.policy import STRIDE
 from jaxiv.engine.rows import first_state
 from jaxiv.problems import Problem
 from jaxiv.problems.base import source_of
@@ -42,22 +45,26 @@ def reads_of(algorithms: Sequence[Algorithm]) -> tuple[str, ...]:
     return tuple(name for name in Row._fields if any(name in algorithm.reads for algorithm in algorithms))
 
 
-def kernel_of(setup: Setup, own_keys: bool = True) -> tuple[Kernel, list[Any]]:
+def kernel_of(setup: Setup, own_keys: bool = True, blocks: str | None = None) -> tuple[Kernel, list[Any]]:
     """The kernel, and its numbers: the setup's leaves, then any tracers that its functions close over.
 
     `own_keys` is false only to carry on a run of the first release, whose trials shared an algorithm's key.
+    With `blocks`, a backend, it steps by the algorithms' `block_step` for that backend.
     """
     start = trace(_start, setup, WORD, WORD, row=drawing(setup.source).shapes, own_keys=own_keys)
-    step = trace(_step, setup, start.shapes, _randomness(setup.source), T)
+    if blocks:
+        randomness = jax.eval_shape(lambda one: jnp.stack([one] * STRIDE), _randomness(setup.source))
+        step = trace(_block, setup, start.shapes, randomness, np.zeros(STRIDE), backend=blocks)
+    else:
+        step = trace(_step, setup, start.shapes, _randomness(setup.source), T)
     observe = trace(_observe, setup, start.shapes, T, WORD, WORD)
     observed = tuple((i, name) for i, seen in enumerate(observe.shapes) for name in sorted(seen))
     numbers, traces = jax.tree.leaves(setup), [start, step, observe]
     captured = jax.tree.leaves(traces)
     graphs = [_taking(traces, i, len(numbers)) if captured else one.graph for i, one in enumerate(traces)]
     of_problem = len(jax.tree.leaves(start.shapes[0]))
-    return Kernel(
-        graphs[0], graphs[1], graphs[2], observed, setup.source.normals, of_problem
-    ), numbers + captured
+    rest = observed, setup.source.normals, of_problem, STRIDE if blocks else 1
+    return Kernel(graphs[0], graphs[1], graphs[2], *rest), numbers + captured
 
 
 def drawing(source: Source) -> Traced:
@@ -100,6 +107,31 @@ def _step(setup: Setup, held: list[Tree], randomness: jax.Array, t: jax.Array) -
     moved, row = setup.source.advance(of_problem, randomness, t)
     new = [checked_step(a, state, row, t) for a, state in zip(setup.algorithms, states, strict=True)]
     return keys.as_words([_alike("advance", of_problem, moved), *new]), _only(reads_of(setup.algorithms), row)
+
+
+def _block(
+    setup: Setup, held: list[Tree], randomness: jax.Array, t: jax.Array, backend: str
+) -> tuple[list[Tree], Row]:
+    """`_step` for several steps. Those with a t of 0 are skipped."""
+    of_problem, *states = keys.as_keys(held)
+    source, taken, t = setup.source, t > 0, jnp.where(t > 0, t, jnp.maximum(t.max(), 1))
+
+    def advance(state: Tree, now: Any) -> tuple[Tree, Row]:
+        moved, row = source.advance(state, *now[:2])
+        return where(now[2], _alike("advance", state, moved), state), row
+
+    if source.independent:
+        rows = jax.vmap(source.draw)(randomness)
+    else:
+        of_problem, rows = jax.lax.scan(advance, of_problem, (randomness, t, taken))
+    rows = _only(reads_of(setup.algorithms), rows)
+    padded = jax.tree.map(lambda a: jnp.where(taken.reshape(-1, *(1,) * (a.ndim - 1)), a, 0), rows)
+    new = []
+    for algorithm, state in zip(setup.algorithms, states, strict=True):
+        step: Any = algorithm.block_step(backend)
+        name = f"{type(algorithm).__name__}.block_step"
+        new.append(_alike(name, state, step(state, _only(algorithm.reads, padded), t)))
+    return keys.as_words([of_problem, *new]), padded
 
 
 def _observe(setup: Setup, held: list[Tree], *stream: jax.Array) -> list[dict[str, jax.Array]]:

@@ -123,16 +123,27 @@ class Observer(Spec):
         self, g: Callable[..., jax.Array], theta: Tree, star: ArrayLike, rows: Row
     ) -> dict[str, jax.Array]:
         """On rows of the trial's own, so that the standard error across trials covers their noise."""
-        fitted = jax.vmap(g, (None, 0))(theta, rows.x)
         actual = rows.x @ star if self.curve is None else jax.vmap(self.curve)(rows.x)
-        error = ((fitted - actual) ** 2).mean()
-        seen = {"sq_error": error, "function_error": error}
+
+        def terms(row: Row, actual: jax.Array) -> Tree:
+            fitted = g(theta, row.x)
+            v = [] if row.x2 is None else jax.tree.leaves(jax.grad(g)(theta, row.x2))
+            v = [(fitted - row.y) * slope for slope in v]
+            return (fitted - actual) ** 2, v, [a**2 for a in v]
+
+        def add(sums: Tree, each: Tree) -> tuple[Tree, None]:
+            return jax.tree.map(jnp.add, sums, terms(*each)), None
+
+        # Row by row, so that no more than one gradient is ever held.
+        each, n = (rows._replace(z=None), actual), len(actual)
+        zeros = jax.tree.map(jnp.zeros_like, terms(*jax.tree.map(lambda a: a[0], each)))
+        error, sums, squares = jax.lax.scan(add, zeros, each)[0]
+        seen = {"sq_error": error / n, "function_error": error / n}
         if rows.x2 is not None:
-            # Each row gives an unbiased gradient of F = E[(Y - E[g | Z])^2] / 2. Products of distinct
+            # Each row gives an unbiased gradient v of F = E[(Y - E[g | Z])^2] / 2. Products of distinct
             # rows are then unbiased for its squared norm; the square of their mean would not be.
-            slopes = jax.vmap(lambda x: ravel_pytree(jax.grad(g)(theta, x))[0])(rows.x2)
-            v, n = (fitted - rows.y)[:, None] * slopes, len(fitted)
-            seen["grad_norm_sq"] = ((v.sum(0) ** 2).sum() - (v**2).sum(0).sum()) / (n * (n - 1))
+            products = sum((total**2 - own).sum() for total, own in zip(sums, squares, strict=True))
+            seen["grad_norm_sq"] = products / (n * (n - 1))
         return seen
 
 

@@ -100,7 +100,7 @@ def _matters(
 def _fingerprint(request: Request, jobs: list[Planned], points: list[Point]) -> Fingerprint | None:
     if not request.metrics and is_built_in((request.problem, request.algorithms)):
         return None
-    kernels = [planned.job.stages.kernel for planned in jobs]
+    kernels = [planned.kernel for planned in jobs]
     problems = {id(point.problem): point.problem for point in points}.values()
     graphs = {
         "problem": [drawing(planned.setup.source).graph for planned in jobs],

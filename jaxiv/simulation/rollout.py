@@ -64,8 +64,8 @@ def rollout(
     shapes = probe.shapes(problem, algorithm, named)
     observe, _ = observer(problem, algorithm, shapes.has_gamma, seed, named)
     kernel, numbers = kernel_of(Setup.of(problem, [algorithm], [observe]))
-    policy = policy or Policy(threads=1, devices=1, block=reverse.BLOCK)
-    shape = policy.tiling(shapes.state_bytes, shapes.row_bytes, len(chosen))
+    policy = policy or Policy(threads=1, devices=1)
+    shape = reverse.tile_shape(policy, kernel, shapes.row_bytes, stops.tolist(), len(chosen))
     typed = [
         jnp.asarray(a, kernel.start.types[i].dtype)
         for a, i in zip(numbers, kernel.start.inputs, strict=False)

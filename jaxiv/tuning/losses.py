@@ -12,10 +12,12 @@ import numpy as np
 from jaxiv import theory
 from jaxiv.algorithms import TOSG, Algorithm
 from jaxiv.core import checks
+from jaxiv.core.arithmetic import ceil_div
 from jaxiv.core.errors import InputError
 from jaxiv.core.graph import Graph
 from jaxiv.core.tracing import compiled, trace
-from jaxiv.engine import reverse, scan, stages
+from jaxiv.engine import reverse, scan, stages, tangents
+from jaxiv.engine.devices import out_of_memory
 from jaxiv.engine.kernel import Kernel
 from jaxiv.engine.loops import loops_for
 from jaxiv.engine.policy import Policy, TileShape
@@ -38,15 +40,9 @@ class Goal(NamedTuple):
     """All that is static in a loss."""
 
     kernel: Kernel
-    decode: Graph  # (the algorithm's numbers, code) -> its numbers
-    first: int  # where those are among the kernel's
     metric: str
     stops: tuple[int, ...]  # the loss is the mean over these
     shape: TileShape
-
-    def numbers_at(self, numbers: list[jax.Array], code: jax.Array) -> list[jax.Array]:
-        last = self.first + len(self.decode.outputs)
-        return [*numbers[: self.first], *self.decode(*numbers[self.first : last], code), *numbers[last:]]
 
 
 class Loss:
@@ -60,6 +56,7 @@ class Loss:
         steps: int,
         objective: str | Metric,
         seed: int,
+        policy: Policy | None = None,
     ) -> None:
         probe.check_types(problem, algorithm)
         probe.check_problem(problem, algorithm)
@@ -75,12 +72,15 @@ class Loss:
             )
         setup = Setup.of(problem, [algorithm], [observe])
         (self._kernel, numbers), self._places = kernel_of(setup), setup.places(0)
-        self._numbers = jax.device_put([at_precision(number, self._dtype) for number in numbers])
-        self._algorithm, self._decode = (
-            algorithm,
-            trace(_decode, algorithm, space.encode(algorithm), space=space),
+        self._numbers = [at_precision(number, self._dtype) for number in numbers]
+        self._algorithm, self._policy = algorithm, policy or Policy()
+        self._decode = trace(_decode, algorithm, space.encode(algorithm), space=space)
+        # For each entry of the code, the kernel's numbers that it moves.
+        slopes = self._decoded(space.encode(algorithm))[1]
+        self._directions = tuple(
+            tuple(i for i, slope in slopes.items() if slope[..., k].any())
+            for k in range(len(space.encode(algorithm)))
         )
-        self._threads = threads_for(self._kernel, Policy(devices=1).workers())
         self._problem, self._space, self._steps = problem, space, steps
         self._metric = OWN if metrics else "test_mse" if objective == "test_mse" else "sq_error"
         self._stops = tuple(checkpoints_for(steps, None if objective == "average" else 1).tolist())
@@ -92,20 +92,24 @@ class Loss:
         """The loss of `trials` trials numbered from `first`; infinite where one diverged."""
         numbers = list(self._numbers)
         numbers[self._places] = [at_precision(leaf, self._dtype) for leaf in jax.tree.leaves(algorithm)]
-        parts = self._over_tiles(_plain, (numbers,), first, trials, tangents=0)
+        parts = self._over_tiles(_plain, self._kernel, numbers, first, trials)
         return np.concatenate(parts)[:trials].astype(np.float64)
 
     def slope(self, code: np.ndarray, first: int, trials: int, mode: str) -> tuple[float, np.ndarray, float]:
         """The mean loss of the trials that survive, its gradient, and the share that diverged.
 
-        The trials are rounded up to whole tiles.
+        The trials are rounded up to fill a CPU's tiles, but alike on any machine.
         """
-        forward = mode == "forward" or (mode == "auto" and len(code) <= FORWARD_UP_TO)
-        arguments = (self._numbers, code.astype(self._dtype))
-        parts = self._over_tiles(
-            _forward if forward else _backward, arguments, first, trials, len(code) * forward
-        )
-        losses = np.concatenate([loss for loss, _ in parts]).astype(np.float64)
+        trials = trials if trials <= 4 else 32 if trials <= 32 else 64 * ceil_div(trials, 64)
+        numbers, slopes = self._decoded(code)
+        if mode == "forward" or (mode == "auto" and len(code) <= FORWARD_UP_TO):
+            kernel = tangents.differentiated(self._kernel, self._directions, self._metric)
+            pushes = [slopes[i][..., k] for k, moved in enumerate(self._directions) for i in moved]
+            parts = self._over_tiles(_forward, kernel, numbers + pushes, first, trials)
+        else:
+            moved = {i: slopes[i] for i in sorted(set().union(*self._directions))}
+            parts = self._over_tiles(_backward, self._kernel, (numbers, moved), first, trials)
+        losses = np.concatenate([loss for loss, _ in parts])[:trials].astype(np.float64)
         alive = np.isfinite(losses)
         count = max(alive.sum(), 1)
         gradient: Any = np.sum([g for _, g in parts], axis=0, dtype=np.float64) / count
@@ -123,22 +127,40 @@ class Loss:
         finite = bool(0 < value < np.inf)
         return float(value) if finite else np.inf, np.asarray(gradient, np.float64), float(not finite)
 
-    def _over_tiles(
-        self, function: Any, arguments: tuple[Any, ...], first: int, trials: int, tangents: int
-    ) -> list[Any]:
-        policy, shapes = Policy(devices=1), self._shapes
-        # Tangents enlarge the state, but never call for the narrow tiles of a large problem.
-        alone = policy.tiling(shapes.state_bytes, shapes.row_bytes, trials)
-        wider = policy.tiling(shapes.state_bytes * (1 + tangents), shapes.row_bytes, trials)
-        shape = wider if wider.lanes > 1 else alone
-        goal = Goal(self._kernel, self._decode.graph, self._places.start, self._metric, self._stops, shape)
-        jitted = _jitted(function, shape.compiler_options())
+    def _decoded(self, code: np.ndarray) -> tuple[list[np.ndarray], dict[int, np.ndarray]]:
+        """The kernel's numbers at this code, and the derivatives in it of the algorithm's."""
+        numbers = list(self._numbers)
+        slopes, numbers[self._places] = jax.device_get(
+            _with_slopes(self._decode.graph, numbers[self._places], code.astype(self._dtype))
+        )
+        return numbers, dict(enumerate(slopes, self._places.start))
 
-        def run(start: int) -> Any:
-            chosen = np.arange(start, start + shape.lanes).astype(np.uint32)
-            return jax.device_get(jitted(goal, self._seed, chosen, *arguments))
+    def _over_tiles(self, function: Any, kernel: Kernel, numbers: Any, first: int, trials: int) -> list[Any]:
+        """`function` of each tile's trials, on all of this process's devices."""
+        devices = [d for d in jax.local_devices() if d in self._policy.device_list()] or jax.local_devices()[
+            :1
+        ]
+        policy = dataclasses.replace(self._policy, devices=len(devices))
+        if function is _backward or policy.wide:
+            shape = reverse.tile_shape(policy, kernel, self._shapes.row_bytes, self._stops, trials)
+        else:  # tangents enlarge the state, but never call for the narrow tiles of a large problem
+            sizes = (kernel.state_bytes, self._shapes.state_bytes)
+            wider, alone = (policy.tiling(size, self._shapes.row_bytes, trials) for size in sizes)
+            shape = wider if wider.lanes > 1 else alone
+        goal, jitted = (
+            Goal(kernel, self._metric, self._stops, shape),
+            _jitted(function, shape.compiler_options()),
+        )
+        placed = [jax.device_put((self._seed, numbers), device) for device in devices]
 
-        return in_threads(run, range(first, first + trials, shape.lanes), self._threads, self._dtype)
+        def run(tile: int) -> Any:
+            own = tile * shape.lanes + np.arange(shape.lanes)
+            chosen = (first + own).astype(np.uint32)
+            return jax.device_get(jitted(goal, *placed[tile % len(placed)], chosen, own < trials))
+
+        with out_of_memory(policy, shape):
+            threads = threads_for(kernel, policy.workers())
+            return in_threads(run, range(ceil_div(trials, shape.lanes)), threads, self._dtype)
 
 
 @functools.cache
@@ -150,39 +172,46 @@ def _losses(goal: Goal, seen: dict[str, jax.Array]) -> jax.Array:
     return jnp.where(seen["diverged"].any(0), jnp.inf, seen[goal.metric].mean(0))
 
 
-def _plain(goal: Goal, seed: jax.Array, trials: jax.Array, numbers: list[jax.Array]) -> jax.Array:
+def _seen(goal: Goal, seed: jax.Array, numbers: list[jax.Array], trials: jax.Array) -> dict[str, jax.Array]:
+    if goal.shape.wide:  # its trip counts are fixed
+        return reverse.observations(goal.kernel, goal.stops, goal.shape, numbers, seed, trials)
     loops, stops = loops_for(goal.shape), jnp.array(goal.stops, jnp.int32)
     streams = of_one_point(stages.alone(goal.kernel), loops, numbers, seed, trials)
     records = scan.advance(streams, streams.start(), jnp.int32(0), stops, stops[-1]).records
     names = (name for _, name in goal.kernel.observed)
-    return _losses(goal, {name: loops.with_lanes(a[:, 0]) for name, a in zip(names, records, strict=True)})
+    return {name: loops.with_lanes(a[:, 0]) for name, a in zip(names, records, strict=True)}
 
 
-def _forward(
-    goal: Goal, seed: jax.Array, trials: jax.Array, numbers: list[jax.Array], code: jax.Array
-) -> Any:
-    def losses(code: jax.Array) -> tuple[jax.Array, jax.Array]:
-        values = _plain(goal, seed, trials, goal.numbers_at(numbers, code))
-        return values, values
-
-    slopes, values = jax.jacfwd(losses, has_aux=True)(code)
-    alive = jnp.isfinite(values) & jnp.isfinite(slopes).all(1)
-    return jnp.where(alive, values, jnp.inf), jnp.where(alive[:, None], slopes, 0).sum(0)
+def _plain(goal: Goal, seed: jax.Array, numbers: Any, trials: jax.Array, counted: jax.Array) -> jax.Array:
+    return _losses(goal, _seen(goal, seed, numbers, trials))
 
 
-def _backward(
-    goal: Goal, seed: jax.Array, trials: jax.Array, numbers: list[jax.Array], code: jax.Array
-) -> Any:
-    def total(code: jax.Array) -> tuple[jax.Array, jax.Array]:
-        shape = dataclasses.replace(goal.shape, block=reverse.BLOCK)
-        seen = reverse.observations(
-            goal.kernel, goal.stops, shape, goal.numbers_at(numbers, code), seed, trials
-        )
-        values = _losses(goal, seen)
-        return jnp.where(jnp.isfinite(values), values, 0).sum(), values
+def _forward(goal: Goal, seed: jax.Array, numbers: Any, trials: jax.Array, counted: jax.Array) -> Any:
+    seen = _seen(goal, seed, numbers, trials)
+    values, slopes = _losses(goal, seen), seen[tangents.SLOPES].mean(0)
+    alive = jnp.isfinite(values) & jnp.isfinite(slopes).all(0)
+    return jnp.where(alive, values, jnp.inf), jnp.where(alive & counted, slopes, 0).sum(1)
 
-    gradient, values = jax.grad(total, has_aux=True)(code)
-    return values, gradient
+
+def _backward(goal: Goal, seed: jax.Array, given: Any, trials: jax.Array, counted: jax.Array) -> Any:
+    numbers, slopes = given
+
+    def total(moved: dict[int, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        own = [moved.get(i, number) for i, number in enumerate(numbers)]
+        values = _losses(goal, reverse.observations(goal.kernel, goal.stops, goal.shape, own, seed, trials))
+        return jnp.where(jnp.isfinite(values) & counted, values, 0).sum(), values
+
+    back, values = jax.grad(total, has_aux=True)({i: numbers[i] for i in slopes})
+    return values, sum(jnp.tensordot(back[i], slopes[i], back[i].ndim) for i in slopes)
+
+
+@jax.jit(static_argnums=0)
+def _with_slopes(decode: Graph, numbers: list[jax.Array], code: jax.Array) -> Any:
+    def decoded(code: jax.Array) -> Any:
+        values = decode(*numbers, code)
+        return [jnp.asarray(value, float) for value in values], values
+
+    return jax.jacfwd(decoded, has_aux=True)(code)
 
 
 def _decode(algorithm: Algorithm, code: jax.Array, space: Space) -> Algorithm:

@@ -15,6 +15,7 @@ from jaxiv.core.errors import InputError, JaxivError, warn
 from jaxiv.core.tracing import one_call
 from jaxiv.core.types import Setting
 from jaxiv.engine import noise
+from jaxiv.engine.policy import Policy
 from jaxiv.engine.precision import precision
 from jaxiv.execution.progress import Progress, reporting
 from jaxiv.problems import Problem
@@ -83,6 +84,7 @@ def tune(
     mode: str = "auto",
     dtype: Any = "float32",
     progress: Progress = False,
+    policy: Policy | None = None,
 ) -> Tuned:
     """Minimise the Monte Carlo error by differentiating it through the scan.
 
@@ -98,6 +100,7 @@ def tune(
         held_out: Trials for the report. As many others choose among the late iterates.
         optimizer: By default Adam with a cosine decay. It sees gradients clipped to norm 1.
         mode: "forward", "reverse", or "auto", which chooses by the number of parameters.
+        policy: As in `simulate`. The trials are spread over this process's devices.
     """
     problems: list[Any] = list(problem) if isinstance(problem, list | tuple) else [problem]
     if not problems:
@@ -117,7 +120,7 @@ def tune(
     with precision(checks.precision(dtype)):
         start = probe.resolve(problems[0], algorithm, steps)
         space = Space.of(start, fields)
-        losses = [Loss(p, start, space, steps, objective, seed) for p in problems]
+        losses = [Loss(p, start, space, steps, objective, seed, policy) for p in problems]
 
         def slope(code: np.ndarray, draw: int) -> tuple[float, np.ndarray, float]:
             first = TRAINING + draw * (trials + 256)  # tiles may round the trials up

@@ -62,7 +62,7 @@ def test_processes_that_differ_all_stop_and_say_where(tmp_path):
     [
         ({"overwrite": True}, "overwrite was False and is now True"),
         ({"the version of jaxiv": "0"}, "version of jaxiv was .* and is now 0"),
-        ({"configure_cpu's interleave": 2}, "interleave was . and is now 2"),
+        ({"whether configure_cpu() was called": 2}, "was called was .* and is now 2"),
     ],
 )
 def test_what_else_processes_must_share(theirs, message, monkeypatch):

@@ -262,8 +262,8 @@ def test_configure_cpu_keeps_the_users_flags(monkeypatch):
     monkeypatch.setenv("XLA_FLAGS", "--xla_dump_to=here --xla_backend_extra_options=mine=1")
     jaxiv.configure_cpu()
     jaxiv.configure_cpu()
-    ours = "xla_cpu_small_while_loop_byte_threshold=100000000,-force-vector-interleave=4"
-    ours += ",-unroll-full-max-count=16"
+    ours = "xla_cpu_small_while_loop_byte_threshold=100000000,-force-target-max-vector-interleave=4"
+    ours += ",-small-loop-cost=1000000,-force-target-num-vector-regs=1024,-unroll-full-max-count=16"
     assert os.environ["XLA_FLAGS"] == f"--xla_dump_to=here --xla_backend_extra_options={ours},mine=1"
 
 
