@@ -3,11 +3,14 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 LOWEST ?= .venv-lowest
+# XLA's GPU compiler, apart from $(VENV), where JAX would look for a device to go with it.
+GPU ?= $(VENV)-gpu
+WITH_GPU = JAX_PLATFORMS=cpu PYTHONPATH=$(GPU) $(BIN)/python
 # Each dependency of pyproject.toml, pinned to its lower bound.
 PINS = import tomllib; project = tomllib.load(open("pyproject.toml", "rb"))["project"]; \
 	print(*(needed.replace(">=", "==") for needed in project["dependencies"]), sep="\n")
 
-.PHONY: demo test quick lowest lint bench notebooks clean
+.PHONY: demo test quick lowest lint bench gpu-check gpu-bench notebooks clean
 
 demo: $(VENV)/.installed
 	$(BIN)/jaxiv run demo --out out/demo --overwrite
@@ -29,11 +32,17 @@ lint: $(VENV)/.installed-dev
 bench: $(VENV)/.installed-dev
 	$(BIN)/python benchmarks/speed.py
 
+gpu-check: $(GPU)/.installed
+	printf 'H100\nT4\n' | xargs -n 1 -P 2 env $(WITH_GPU) benchmarks/gpu_check.py
+
+gpu-bench: $(GPU)/.installed
+	$(WITH_GPU) benchmarks/gpu.py
+
 notebooks: $(VENV)/.installed-dev
 	$(BIN)/jupyter-execute --inplace --NbClientApp.log_level=WARN notebooks/*.ipynb
 
 clean:
-	rm -rf $(VENV) $(LOWEST) .mypy_cache .pytest_cache .ruff_cache .hypothesis
+	rm -rf $(VENV) $(LOWEST) $(GPU) .mypy_cache .pytest_cache .ruff_cache .hypothesis
 
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)
@@ -50,4 +59,11 @@ $(LOWEST)/.installed-lowest: pyproject.toml
 	$(PYTHON) -m venv $(LOWEST)
 	$(LOWEST)/bin/python -c '$(PINS)' > $(LOWEST)/pins.txt
 	$(LOWEST)/bin/pip install --quiet --requirement $(LOWEST)/pins.txt --editable ".[dev]"
+	touch $@
+
+$(GPU)/.installed: $(VENV)/.installed
+	rm -rf $(GPU)
+	version=$$($(BIN)/python -c 'import importlib.metadata as m; print(m.version("jaxlib"))') && \
+	$(BIN)/pip install --quiet --no-compile --target $(GPU) \
+		jax-cuda13-plugin==$$version jax-cuda13-pjrt==$$version nvidia-cuda-nvcc
 	touch $@

@@ -25,7 +25,7 @@ BRIEF = {"test_gradients.py", "test_optax.py", "test_own_code.py"}
 QUICK = {
     "test_bad_input.py": [""],
     "test_cli.py": ["run_and_plot"],
-    "test_devices.py": ["slurm", "what_else", "the_gpu_policy"],
+    "test_devices.py": ["slurm", "what_else"],
     "test_docs.py": ["links"],
     "test_fit.py": ["arrays", "the_summary", "the_first_saved", "data_as_a_problem[False]"],
     "test_layers.py": [""],

@@ -11,6 +11,7 @@ import pytest
 
 import jaxiv
 from jaxiv import CSO, OTSG, SGD, SLIM, TOSG, Averaged, Drifting, FeatureBasis, Markov, Policy, PowerLaw
+from jaxiv.algorithms.base import block_step_of
 from jaxiv.engine import plain
 from jaxiv.problems.base import source_of
 
@@ -112,10 +113,9 @@ def at_each_scale(algorithm):
 def plainly(problem, algorithm):
     """The last theta, as (point, trial, coef)."""
     stacked = at_each_scale(algorithm)
-    if not jax.tree.leaves(stacked):  # no number to put the points on
-        stacked = type("Numbered", (type(algorithm),), {"__annotations__": {"n": float}})(jnp.zeros(2))
     paths = jax.jit(lambda one: plain.simulate(source_of(problem), one, STEPS, TRIALS, SEED))(stacked)
-    return np.concatenate([a[:, :, -1].reshape(2, TRIALS, -1) for a in jax.tree.leaves(paths)], -1)
+    last = np.concatenate([a[:, :, -1].reshape(len(a), TRIALS, -1) for a in jax.tree.leaves(paths)], -1)
+    return np.broadcast_to(last, (2, *last.shape[1:]))
 
 
 @functools.cache
@@ -136,6 +136,34 @@ def test_an_algorithm_is_a_pytree_whose_step_keeps_the_form_of_its_state(name, t
     if name != "randomised":
         jaxiv.Study(PROBLEM, {name: algorithm}, STEPS).save(tmp_path / "study.toml")
         assert jaxiv.load_study(tmp_path / "study.toml").algorithms == {name: algorithm}
+
+
+@pytest.mark.parametrize("name", ["otsg", "cso", "2sls"])
+def test_a_block_step_equals_its_steps_and_is_not_inherited(name, x64):
+    algorithm = ALGORITHMS[name].replace(**({"radius": None} if name == "otsg" else {}))
+    z, x, y = (np.random.default_rng(i).normal(size=(8, *shape)) for i, shape in enumerate([(3,), (2,), ()]))
+    start = jax.tree.map(lambda a: a + 0.3, algorithm.init(2, 3))
+    state, t = start, np.arange(5.0, 13.0)
+    for i in range(2, 7):
+        state = algorithm.step(state, jaxiv.Row(z[i], x[i], y[i]), t[i])
+    padded = jaxiv.Row(*((a.T * np.isin(np.arange(8), range(2, 7))).T for a in (z, x, y)))
+    chex.assert_trees_all_close(block_step_of(algorithm, "gpu")(start, padded, t), state, rtol=1e-12)
+
+    class Changed(type(algorithm)):
+        def step(self, state, row, t):
+            return state
+
+    assert block_step_of(Changed(**algorithm.values_by_name()), "gpu") is None
+
+
+def test_there_is_no_block_step_with_a_projection_an_optimizer_or_a_learned_first_stage():
+    assert {name for name, one in ALGORITHMS.items() if block_step_of(one, "gpu")} == {"cso", "2sls"}
+
+
+def test_a_block_of_rows_gives_the_same_numbers_through_both_engines():
+    problem, algorithm = Markov(jaxiv.ConfoundedIV(2, 4), 0.5), jaxiv.TwoSLS()
+    result = jaxiv.simulate(problem, algorithm, STEPS, TRIALS, SEED, checkpoints=[7, 10])
+    chex.assert_trees_all_close(result["theta"].values, plainly(problem, algorithm)[0], rtol=1e-3, atol=1e-4)
 
 
 def test_a_kernel_refuses_a_row_that_would_broadcast():

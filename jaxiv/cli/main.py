@@ -68,6 +68,12 @@ def output(default: str | None = None) -> Callable[[Any], Any]:
     )
 
 
+memory = click.option(
+    "--memory",
+    type=Count(),
+    metavar="BYTES",
+    help="How much of a GPU to use, such as 8e9; by default JAX's share.",
+)
 study_overrides = options(
     click.argument("study"),
     output(),
@@ -75,6 +81,7 @@ study_overrides = options(
     click.option("--trials", type=Count(), help="Override the file's trials."),
     click.option("--seed", type=Count(), help="Override the file's seed."),
     click.option("--dtype", metavar="float32|float64", help="Override the file's precision."),
+    memory,
 )
 
 
@@ -181,6 +188,17 @@ def fit(**arguments: Any) -> None:
     from jaxiv.cli.fit import fit
 
     fit(**arguments)
+
+
+@cli.command()
+@click.option("--trials", type=Count(), help="By default 65,536 on a GPU, and 1,024 on a CPU.")
+@click.option("--steps", type=Count(), default=4000, show_default=True, help="Of the timed runs.")
+@memory
+def check(**arguments: Any) -> None:
+    """Check this device's numbers against the CPU's, and time it beside textbook JAX."""
+    from jaxiv.cli.check import check
+
+    check(**arguments)
 
 
 @cli.command()

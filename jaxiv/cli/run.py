@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxiv.core.errors import InputError, JaxivError
 from jaxiv.engine.distributed import init_distributed, leads, raised_everywhere, sharing_failure
+from jaxiv.engine.policy import Policy
 from jaxiv.execution.signals import Terminated
 from jaxiv.storage import results
 from jaxiv.study import Study, load_study
@@ -42,6 +43,7 @@ def run(
     processes: int | None,
     process_id: int | None,
     bind: str | None,
+    memory: int | None = None,
     **overrides: Any,
 ) -> None:
     if independent and any(value is not None for value in (coordinator, processes, process_id, bind)):
@@ -52,7 +54,7 @@ def run(
         with sharing_failure():
             loaded = overridden(study, **overrides)
             before = saved.stat().st_mtime_ns if saved.is_file() else None
-        result = loaded.run(out=out, overwrite=overwrite, progress=True)
+        result = loaded.run(out=out, overwrite=overwrite, progress=True, policy=Policy(memory=memory))
     except (KeyboardInterrupt, Terminated) as stop:
         again = "the command without --overwrite" if overwrite else "the same command"
         click.echo(f"stopped; the work so far is saved in {out}, and {again} carries on", err=True)

@@ -11,18 +11,27 @@ import pandas as pd
 from jaxiv import plots
 from jaxiv.cli.run import overridden
 from jaxiv.core import files
+from jaxiv.engine.policy import Policy
 from jaxiv.plots import report, style
 from jaxiv.simulation.request import label
 from jaxiv.storage.lock import locked
 from jaxiv.storage.results import write_csv
 
 
-def tune(study: str, out: Path, overwrite: bool, iterations: int | None, **overrides: Any) -> None:
+def tune(
+    study: str,
+    out: Path,
+    overwrite: bool,
+    iterations: int | None,
+    memory: int | None = None,
+    **overrides: Any,
+) -> None:
     loaded = overridden(study, **overrides)
     loaded.to_toml()  # what cannot be written out is refused now, not after the tuning
     files.refuse_existing(out / "tuned.toml", overwrite)
     with locked(out):
-        found = loaded.tune(progress=True, **({} if iterations is None else {"iterations": iterations}))
+        given = {} if iterations is None else {"iterations": iterations}
+        found = loaded.tune(progress=True, policy=Policy(memory=memory), **given)
         algorithms = label(loaded.algorithms) | {name: tuned.algorithm for name, tuned in found.items()}
         dataclasses.replace(loaded, algorithms=algorithms, sweep=None).save(
             out / "tuned.toml", overwrite=overwrite

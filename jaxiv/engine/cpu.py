@@ -1,7 +1,8 @@
 """Process-wide CPU settings. This module does not import JAX, which reads them when it starts."""
 
+import glob
+import importlib.util
 import os
-import re
 
 from jaxiv.core.errors import InputError
 
@@ -14,12 +15,14 @@ INTERLEAVE = "-force-target-max-vector-interleave"
 IN_ANY_LOOP = {"-small-loop-cost": 1_000_000, "-force-target-num-vector-regs": 1024}
 # Sums are cut to this length. Unrolling a longer loop, over trials, multiplies the time to compile.
 UNROLL = "-unroll-full-max-count"
+DEVICE_FILES = ("/dev/nvidia*", "/dev/dxg", "/dev/kfd", "/dev/accel*", "/dev/vfio/[0-9]*")
 
 
 def configure_cpu(*, cache: str | os.PathLike[str] | None = None, interleave: int = 4) -> None:
     """Turn on XLA settings that cannot be given per `jit`. Call it before JAX first computes anything.
 
     They apply to all JAX code in this process and its children. Flags that you set yourself are kept.
+    Where JAX will use a GPU, none is set: they would reach the GPU's compiler too.
 
     Args:
         cache: A folder for JAX's compilation cache, so that later processes skip compilation.
@@ -29,7 +32,8 @@ def configure_cpu(*, cache: str | os.PathLike[str] | None = None, interleave: in
         raise InputError(f"interleave must be 1, 2 or 4, got {interleave!r}")
     settings = {WHOLE_LOOPS: 100_000_000, INTERLEAVE: int(interleave), **IN_ANY_LOOP, UNROLL: 16}
     flags = os.environ.get("XLA_FLAGS", "")
-    if missing := ",".join(f"{name}={value}" for name, value in settings.items() if name not in flags):
+    missing = ",".join(f"{name}={value}" for name, value in settings.items() if name not in flags)
+    if missing and not _finds_accelerator():
         added = (
             flags.replace(EXTRA, f"{EXTRA}{missing},", 1) if EXTRA in flags else f"{flags} {EXTRA}{missing}"
         )
@@ -46,3 +50,11 @@ def configure_cpu(*, cache: str | os.PathLike[str] | None = None, interleave: in
 def whole_loops() -> bool:
     """Whether a loop compiles to one function. Otherwise each of its operations costs a dispatch."""
     return WHOLE_LOOPS in os.environ.get("XLA_FLAGS", "")
+
+
+def _finds_accelerator() -> bool:
+    """Told without starting JAX, which would then have read the flags."""
+    if platforms := os.environ.get("JAX_PLATFORMS") or os.environ.get("JAX_PLATFORM_NAME"):
+        return platforms.split(",")[0] != "cpu"
+    plugin = any(map(importlib.util.find_spec, ("jax_plugins", "libtpu")))
+    return plugin and os.environ.get("CUDA_VISIBLE_DEVICES") != "" and any(map(glob.glob, DEVICE_FILES))

@@ -9,7 +9,6 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxiv.core.arithmetic import ceil_div
 from jaxiv.core.errors import JaxivError
 from jaxiv.engine import tiles, wide
 from jaxiv.engine.kernel import LAST_ONLY
@@ -41,7 +40,7 @@ class Scan:
         self._workers = policy.workers() if self._mesh else threads_for(stages.kernel, policy.workers())
         self._kernel, self._shape, self._policy, self._dtype = stages.kernel, shape, policy, dtype
         with precision(dtype), out_of_memory(policy, shape):
-            self._shared = jax.tree.map(self._place, shared)
+            self._shared = jax.tree.map(self._place, shared) if self._mesh else jax.device_put(shared)
             now = wide.clock(0, 0, 0, shape) if shape.wide else tiles.clock(0, 0, 0, ())
             leaves, structure = jax.tree.flatten((self._shared, self._stack([now]), self._stack([example])))
             types = tuple(self._type_of(leaf) for leaf in leaves)
@@ -79,7 +78,7 @@ class Scan:
     def _in_stretches(self, tile: Tile, now: np.ndarray, stops: int) -> tuple[State, list[np.ndarray]]:
         start, stretch, observe = (compiled.result() for compiled in self._compiled.values())
         seed, done, end, *goals = now[: 3 + stops].tolist()
-        tile, length = jax.device_put(tile), wide.stretch_steps(self._shape)
+        tile = jax.device_put(tile)
         if not done:
             tile = tile._replace(
                 state=start(self._shared, self._stack([wide.clock(seed, 0, 0, self._shape)]), tile)
@@ -87,7 +86,7 @@ class Scan:
         seen: list[list[jax.Array]] = [[] for _ in self._kernel.observed]
         for goal in dict.fromkeys([*goals, end]):
             clock = jax.device_put(self._stack([wide.clock(seed, done, goal, self._shape)]))
-            for _ in range(ceil_div(goal, length) - done // length):
+            for _ in range(wide.calls(done, goal, self._shape)):
                 state, clock = stretch(self._shared, clock, tile)
                 tile = tile._replace(state=state)
             done = goal
@@ -127,8 +126,6 @@ class Scan:
         )
 
     def _place(self, array: np.ndarray) -> jax.Array:
-        if self._mesh is None:
-            return jax.device_put(array)
         sharding = NamedSharding(self._mesh, WHOLE)
         return jax.make_array_from_callback(array.shape, sharding, lambda index: array[index])
 
@@ -145,14 +142,11 @@ def out_of_memory(policy: Policy, shape: TileShape) -> Iterator[None]:
     except jax.errors.JaxRuntimeError as error:
         if "RESOURCE_EXHAUSTED" not in str(error):
             raise
-        less = (
-            f"memory={policy.budget() // 2}"
-            if shape.wide and not policy.lanes
-            else "lanes=...) or Policy(points=..."
-        )
+        half = policy.budget() // 2
+        remedy = f"Policy(memory={half}), or --memory {half}" if shape.wide else "a Policy with fewer threads"
         raise JaxivError(
             f"the device ran out of memory with {shape.trials * shape.points:,} streams at once. What was saved "
-            f"is kept: run it again with policy=Policy({less}) to take fewer at once"
+            f"is kept; to carry on with fewer, give {'a Policy with fewer lanes' if policy.lanes else remedy}"
         ) from error
 
 

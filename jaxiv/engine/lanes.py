@@ -30,8 +30,19 @@ ELEMENTWISE = frozenset(
     "add add_any sub mul div rem pow max min and or xor eq ne lt le gt ge atan2 select_n clamp".split()  # noqa: SIM905
 )
 MOVES = frozenset(
-    "broadcast_in_dim reshape squeeze transpose slice split unstack dynamic_slice concatenate stack".split()
-)  # noqa: SIM905
+    [
+        "broadcast_in_dim",
+        "reshape",
+        "squeeze",
+        "transpose",
+        "slice",
+        "split",
+        "unstack",
+        "dynamic_slice",
+        "concatenate",
+        "stack",
+    ]
+)
 CHEAP = ELEMENTWISE - {"pow", "atan2"} | {"convert_element_type", "neg", "abs", "square", "integer_pow"}
 WRITTEN = frozenset(["dot_general", "reduce_sum", "cond", "scan", "while", "random_bits", "gather"])
 

@@ -31,5 +31,5 @@ def simulate(source: Source, algorithms: Any, steps: int, trials: int, seed: int
         return jax.lax.scan(step, start, (randomness, jnp.arange(1.0, steps + 1)))[1]
 
     over_trials = jax.vmap(stream, (None, 0))
-    over_points = jax.vmap(over_trials, (0, None))
+    over_points = jax.vmap(over_trials, (0, None), axis_size=None if jax.tree.leaves(algorithms) else 1)
     return over_points(algorithms, jnp.arange(trials, dtype=jnp.uint32))

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxiv.core.arithmetic import ceil_div
 from jaxiv.core.types import Tree
 from jaxiv.engine import noise, scalars
 from jaxiv.engine.loops import Span
@@ -24,6 +25,11 @@ STRETCH = 32
 
 def stretch_steps(shape: TileShape) -> int:
     return max(STRETCH // shape.block, 1) * shape.block
+
+
+def calls(done: int, end: int, shape: TileShape) -> int:
+    """How many stretches lead from step `done` to `end`."""
+    return ceil_div(end, stretch_steps(shape)) - done // stretch_steps(shape)
 
 
 def clock(seed: int, done: int, end: int, shape: TileShape) -> np.ndarray:

@@ -103,9 +103,13 @@ class Job:
         return [slice(low, high) for low, high in itertools.pairwise(self.edges) if high <= self.trials]
 
     def compile(self) -> Scan:
-        shared = [number for number, vary in zip(self.numbers, self.stages.varies, strict=True) if not vary]
-        example = next(self.tiles(self.point_ranges()[0], slice(0, 1), ()))
-        return Scan(self.stages, self.shape, shared, example, self.policy, self.dtype)
+        return Scan(self.stages, self.shape, self.shared(), self.example(), self.policy, self.dtype)
+
+    def shared(self) -> list[np.ndarray]:
+        return [number for number, vary in zip(self.numbers, self.stages.varies, strict=True) if not vary]
+
+    def example(self) -> Tile:
+        return next(self.tiles(self.point_ranges()[0], slice(0, 1), ()))
 
     def tiles(self, points: slice, trials: slice, state: Sequence[np.ndarray]) -> Iterator[Tile]:
         """The tiles of a part, row by row. `state` holds its leaves (point, ..., trial), unless it is new."""

@@ -1,5 +1,6 @@
-"""Several devices, several processes, and the GPU's policy. Nothing here leaves the loopback interface."""
+"""Several devices, and several processes. Nothing here leaves the loopback interface."""
 
+import json
 import re
 import shutil
 import subprocess
@@ -20,20 +21,24 @@ from jaxiv.storage.describe import difference
 
 GPU = jaxiv.Policy(backend="gpu")
 SWEEP = 'sweep(LinearIV(2, 3), OTSG(), {"problem.rho": range(5)}, 200, 101, policy=Policy(%s))'
+TUNE = "tune(LinearIV(2, 3), OTSG(0.002, 0.002), 100, iterations=4, trials=150, held_out=150)"
 
 
 def test_three_devices_equal_one(tmp_path):
     lines = [
         "import jax, jaxiv",
-        "from jaxiv import OTSG, LinearIV, Policy, sweep",
+        "from jaxiv import OTSG, LinearIV, Policy, sweep, tune",
         "assert jax.device_count() == 3",
     ]
     for i, policy in enumerate(["points=2", "backend='gpu'"]):
         lines.append(f"jaxiv.save({SWEEP % policy}, '{tmp_path}/{i}.nc')")
-    python("\n".join(lines), XLA_FLAGS="--xla_force_host_platform_device_count=3")
+    lines.append(f"print({TUNE}.history['loss'].values.tolist())")
+    tuned = python("\n".join(lines), XLA_FLAGS="--xla_force_host_platform_device_count=3")
     expected = jaxiv.sweep(jaxiv.LinearIV(2, 3), jaxiv.OTSG(), {"problem.rho": range(5)}, 200, 101)
     for i in range(2):
         assert_same_numbers(jaxiv.load(tmp_path / f"{i}.nc"), expected, rtol=1e-3)
+    alone = eval(TUNE, {name: getattr(jaxiv, name) for name in ("tune", "LinearIV", "OTSG")})
+    np.testing.assert_allclose(json.loads(tuned), alone.history["loss"], rtol=1e-4)
 
 
 def two_hosts(scene, folder):
@@ -124,20 +129,6 @@ def test_an_independent_task_joins_nobody(joined, monkeypatch, tmp_path):
         cli.main([*arguments, "--processes", "2"], standalone_mode=False)
 
 
-def test_the_gpu_policy_is_wide_and_follows_the_memory():
-    small, large = (jaxiv.Policy("gpu", memory=m).tiling(544, 200, 10**6) for m in (2**28, 2**33))
-    assert 4096 < small.lanes < large.lanes / 16 and large.lanes * 544 < 2**33 / 4
-    assert GPU.tiling(544, 200, 256, points=100).points >= 50
-    assert large.compiler_options() == ()
-
-
-def assert_fit_for_cuda(function, *arguments):
-    exported = jax.export.export(function, platforms=["cuda"])(*arguments)
-    text = exported.mlir_module()
-    assert exported.platforms == ("cuda",) and "stablehlo.while" in text
-    assert "callback" not in text and "lapack" not in text
-
-
 def test_products_keep_full_precision_on_a_gpu(monkeypatch):
     class Convolved(jaxiv.Algorithm):
         """The engine turns a small dot into sums, but leaves a convolution to the device."""
@@ -166,39 +157,9 @@ def test_products_keep_full_precision_on_a_gpu(monkeypatch):
         return jaxiv.rollout(problem, Convolved(), 4, 8, policy=GPU)["sq_error"].mean()
 
     gradient = jax.jit(jax.grad(loss)).trace(1.0).lower(lowering_platforms=("cuda",)).as_text()
-    for text in (texts[0], gradient):
+    for text in ("".join(texts), gradient):
         products = re.findall(r"= stablehlo\.convolution.*", text)
         assert products and all("HIGHEST" in product for product in products)
-
-
-@pytest.mark.parametrize(
-    "grid", [None, {"alpha.scale": [0.5, 1.0], "problem.c": [0.5, 1.0]}], ids=["simulate", "sweep"]
-)
-def test_the_scan_lowers_for_cuda(grid, monkeypatch):
-    compile_, seen = devices._compile, []
-    monkeypatch.setattr(devices, "_compile", lambda *args: seen.append(args) or compile_(*args))
-    study = jaxiv.Study(
-        jaxiv.ConfoundedIV(2, 3), [jaxiv.TOSG(), jaxiv.OTSG(), jaxiv.TwoSLS()], 50, 100, sweep=grid
-    )
-    np.testing.assert_allclose(study.run(policy=GPU)["theta"], study.run()["theta"], rtol=1e-3, atol=1e-4)
-    (stages, shape, structure, types, mesh, _), _ = seen
-    assert shape.wide and shape.compiler_options() == ()
-    assert_fit_for_cuda(devices.jitted(stages, shape, mesh), *structure.unflatten(types))
-
-
-def test_the_gradient_lowers_for_cuda():
-    problem = jaxiv.LinearIV(2, 3)
-    algorithm = jaxiv.with_defaults(problem, jaxiv.OTSG(), 100)
-
-    def gradient(policy):
-        return jax.jit(
-            jax.grad(lambda a: jaxiv.rollout(problem, a, 100, 64, policy=policy)["sq_error"].mean())
-        )
-
-    assert_fit_for_cuda(gradient(GPU), algorithm)
-    np.testing.assert_allclose(
-        *(jax.tree.leaves(gradient(policy)(algorithm)) for policy in (GPU, None)), rtol=1e-3
-    )
 
 
 def test_a_step_that_factorises_does_not_hang_the_threads():

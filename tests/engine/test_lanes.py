@@ -5,7 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from jaxiv.core.tracing import record
+from jaxiv.engine import lanes
 from jaxiv.engine.lanes import over_lanes
+from jaxiv.engine.loops import when
 
 SHARED = np.arange(12.0).reshape(3, 4) / 7
 
@@ -76,6 +79,10 @@ FUNCTIONS = {
         jax.lax.scan(lambda c, r: (c + r, c), m[0], m)[1],
         jax.lax.cond(v[0] > 0, jnp.sin, jnp.cos, v),
     ),
+    "scans": lambda m, v: (
+        jax.lax.fori_loop(0, 3, lambda i, c: (c[1], c[1] + m[i] * i), (SHARED[0], SHARED[1])),
+        jax.lax.scan(lambda c, r: (c + 1, c * r[0] * r[1]), 1.0, (v, SHARED), reverse=True),
+    ),
     "derivatives": lambda m, v: (jax.nn.relu(v), jax.grad(lambda v: jax.nn.softplus(v @ m).sum())(v)),
     "linear algebra": lambda m, v: jnp.linalg.solve(m @ m.T + jnp.eye(3), v),
     "keys": lambda m, v: jax.random.normal(jax.random.fold_in(jax.random.key(0), jnp.argmax(v)), (2,)),
@@ -116,3 +123,26 @@ def test_an_update_needs_no_transpose_and_no_dot():
     update = over_lanes(lambda gamma, z: gamma - jnp.outer(z, z @ gamma), 32)
     text = str(jax.make_jaxpr(update)(jnp.ones((16, 8, 32)), jnp.ones((16, 32))))
     assert "transpose" not in text and "dot_general" not in text
+
+
+def draws(key):
+    first, *others = jax.random.split(key, 3)
+    bits = [jax.random.bits(k, (2, 3), kind) for k, kind in zip(others, ("uint32", "uint64"), strict=True)]
+    folded = jax.random.fold_in(first, bits[0][0, 0])
+    nested = jax.vmap(lambda k: jax.random.uniform(k, (2,), "float32"))(jax.random.split(folded, 2))
+    whole = jax.random.categorical(first, SHARED[0]), jax.random.bits(first, (), "uint8")
+    return *bits, jax.random.key_data(folded), nested, *whole, jax.random.normal(first, (5,), "float32")
+
+
+@pytest.mark.parametrize("kind", ["threefry2x32", "unpartitioned"])
+def test_random_draws_are_jaxs_own_bit_for_bit(kind, x64):
+    keys = jax.random.split(jax.random.key(3), 32)
+    graph = record(draws, keys[0]).graph
+
+    def ours(keys, step):
+        return lanes.run(graph, {}, {0: keys}, graph.outputs, 32, lambda compute: when(step >= 0, compute))
+
+    with jax.threefry_partitionable(kind == "threefry2x32"):
+        assert ("random_split" in str(jax.make_jaxpr(ours)(keys, 0))) == (kind == "unpartitioned")
+        for a, b in zip(jax.jit(ours)(keys, 0), jax.jit(jax.vmap(draws, 0, -1))(keys), strict=True):
+            np.testing.assert_array_equal(a, b, strict=True)

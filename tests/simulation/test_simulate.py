@@ -282,11 +282,12 @@ def test_float32_warns_when_its_updates_near_the_rounding():
     assert single > 2 * jaxiv.simulate(problem, jaxiv.TOSG(), 3_000_000, 32, dtype="float64")["mse"][-1]
 
 
-def test_exact_2sls_stays_exact_in_float32():
+@pytest.mark.parametrize("d_z", [1, 4], ids=["row by row", "in blocks"])
+def test_exact_2sls_stays_exact_in_float32(d_z):
     single, double = (
-        jaxiv.simulate(jaxiv.ConfoundedIV(c=0.1), jaxiv.TwoSLS(), 2_000_000, 8, checkpoints=1, dtype=dtype)[
-            "theta"
-        ]
+        jaxiv.simulate(
+            jaxiv.ConfoundedIV(1, d_z, c=0.1), jaxiv.TwoSLS(), 2_000_000, 8, checkpoints=1, dtype=dtype
+        )["theta"]
         for dtype in ("float32", "float64")
     )
     np.testing.assert_allclose(single, double, atol=1e-6)  # plain sums would be off by 1e-3

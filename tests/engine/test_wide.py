@@ -1,0 +1,132 @@
+"""The GPU's programs, run on the CPU. `make gpu-check` compiles them for real cards."""
+
+import os
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import in_process
+
+import jaxiv
+from jaxiv import OTSG, LinearIV, Policy, PowerLaw
+from jaxiv.cli import check
+from jaxiv.cli.main import status_of
+from jaxiv.core.tracing import record
+from jaxiv.engine import cpu, devices, plain, scalars
+from jaxiv.execution import drive
+from jaxiv.problems.base import source_of
+
+GPU, STEP = Policy("gpu"), PowerLaw(0.3, 0.7, 20.0)
+DENSE = LinearIV(4, 10, gamma_star=np.random.default_rng(0).normal(size=(10, 4)) / 3)
+
+
+def test_the_policy_follows_the_memory():
+    small, large = (Policy("gpu", memory=m).tiling(544, 200, 10**6) for m in (2**28, 2**33))
+    assert 4096 < small.lanes < large.lanes / 16 and large.lanes * 544 < 2**33 / 4
+    assert GPU.tiling(544, 200, 256, points=100).points >= 50
+    assert large.compiler_options() == ()
+
+
+@pytest.fixture
+def shapes(monkeypatch):
+    """The tile of each scan."""
+    seen, programs = [], devices.programs
+    monkeypatch.setattr(devices, "programs", lambda shape: seen.append(shape) or programs(shape))
+    return seen
+
+
+@pytest.mark.parametrize("way", ["number by number", "in blocks"])
+def test_each_way_equals_the_plain_engine_at_every_checkpoint(way, shapes):
+    small = jaxiv.Markov(LinearIV(1, 2, gamma_star=[[1.0], [-0.4]]), 0.5)
+    problem, algorithm = small if way == "number by number" else DENSE, OTSG(STEP, STEP, theta0=0.2)
+    stops = np.array([1, 3, 32, 37, 101])
+    result = jaxiv.simulate(problem, algorithm, 101, 5, checkpoints=stops, policy=GPU)
+    assert [(shape.unpacked, shape.block) for shape in shapes] == [
+        (problem is small, 4 if problem is small else 8)
+    ]
+    stacked = jax.tree.map(lambda leaf: jnp.array([leaf]), algorithm)
+    paths = jax.jit(lambda one: plain.simulate(source_of(problem), one, 101, 5, 0))(stacked)[0]
+    expected = ((paths[:, stops - 1] - problem.truth().theta) ** 2).sum(-1)
+    np.testing.assert_allclose(result["sq_error"].T, expected, rtol=1e-3, atol=1e-7)
+
+
+def test_number_by_number_equals_vmap():
+    def function(m, v):
+        left, right = jnp.split(m.T, [1])
+        return (
+            v @ m,
+            m.T @ m,
+            (left * right).sum(0),
+            jnp.where(v > 0, v, 2.0)[::2],
+            jnp.sort(v),
+            np.ones(2) * 3,
+        )
+
+    m, v = (jnp.array(np.random.default_rng(1).normal(size=shape)) for shape in [(3, 2, 5), (3, 5)])
+    graph = record(function, m[..., 0], v[..., 0]).graph
+    ours = scalars.run(graph, dict(enumerate(map(scalars.Spread.of, (m, v)))), graph.outputs, 5)
+    for spread, expected in zip(ours, jax.vmap(function, -1, -1)(m, v), strict=True):
+        np.testing.assert_allclose(spread.packed(expected.shape[:-1], 5), expected, rtol=1e-5)
+
+
+def test_both_gradients_equal_the_cpus():
+    def gradient(mode, policy):
+        def loss(algorithm):
+            return jaxiv.rollout(LinearIV(2, 3), algorithm, 50, 8, policy=policy)["sq_error"].mean()
+
+        return jax.tree.leaves(jax.jit(mode(loss))(OTSG(STEP, STEP)))
+
+    expected = gradient(jax.grad, None)
+    for mode in (jax.jacfwd, jax.grad):
+        np.testing.assert_allclose(gradient(mode, GPU), expected, rtol=1e-3)
+
+
+def test_states_stay_on_the_device_and_its_memory_running_out_loses_nothing(monkeypatch, tmp_path):
+    def run(**options):
+        return jaxiv.simulate(
+            DENSE, OTSG(STEP, STEP, theta0=0.2), 101, 5, checkpoints=1, policy=GPU, **options
+        )
+
+    expected, given, stretches = run(), [], devices.Scan._in_stretches
+
+    def failing(scan, tile, now, stops):
+        given.append(tile.state)
+        if len(given) == 3:
+            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory while trying to allocate")
+        return stretches(scan, tile, now, stops)
+
+    monkeypatch.setattr(drive, "segment_steps", lambda *_: 24)
+    monkeypatch.setattr(devices.Scan, "_in_stretches", failing)
+    with pytest.raises(jaxiv.JaxivError, match=r"ran out of memory.*Policy\(memory=\d+\), or --memory"):
+        run(out=tmp_path)
+    assert all(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(given[1:]))
+    np.testing.assert_array_equal(run(out=tmp_path)["theta"], expected["theta"])
+    assert len(given) == 3 + 3  # from step 48
+
+
+@pytest.mark.parametrize(
+    ("platforms", "plugin", "card", "flags"),
+    [
+        ("", True, True, False),
+        ("cuda,cpu", False, False, False),
+        ("cpu", True, True, True),
+        ("", True, False, True),
+    ],
+)
+def test_no_cpu_flag_reaches_a_gpu(platforms, plugin, card, flags, monkeypatch, tmp_path):
+    if plugin:
+        (tmp_path / "jax_plugins").mkdir()
+        monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(cpu, "DEVICE_FILES", [str(tmp_path if card else tmp_path / "none")])
+    monkeypatch.setattr(os, "environ", {"JAX_PLATFORMS": platforms})
+    assert status_of(["examples"]) == 0 and ("XLA_FLAGS" in os.environ) == flags
+
+
+def test_the_check_command_passes_and_can_fail(monkeypatch):
+    monkeypatch.setattr(check, "cases", lambda every=check.cases: {"small": every()["OTSG (2, 4)"]})
+    done = in_process("check", "--trials", 32, "--steps", 20)
+    assert done.returncode == 0 and "The numbers agree" in done.stdout and "sees no GPU" in done.stdout
+    monkeypatch.setattr(check, "simulate", lambda *a, **k: jaxiv.simulate(*a, **k)[["theta"]] * 1.001)
+    done = in_process("check", "--trials", 32, "--steps", 20)
+    assert done.returncode == 1 and "differs from the CPU" in done.stderr
