@@ -9,8 +9,10 @@ WITH_GPU = JAX_PLATFORMS=cpu PYTHONPATH=$(GPU) $(BIN)/python
 # Each dependency of pyproject.toml, pinned to its lower bound.
 PINS = import tomllib; project = tomllib.load(open("pyproject.toml", "rb"))["project"]; \
 	print(*(needed.replace(">=", "==") for needed in project["dependencies"]), sep="\n")
+# Modules are compiled when they are first imported, and only then.
+unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test quick lowest lint bench gpu-check gpu-bench notebooks clean
+.PHONY: demo test quick lowest lint docs bench gpu-check gpu-bench notebooks clean
 
 demo: $(VENV)/.installed
 	$(BIN)/jaxiv run demo --out out/demo --overwrite
@@ -28,6 +30,9 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: $(VENV)/.installed-dev
+	$(BIN)/mkdocs build
 
 bench: $(VENV)/.installed-dev
 	$(BIN)/python benchmarks/speed.py
@@ -52,7 +57,7 @@ $(VENV)/.installed: pyproject.toml | $(BIN)/pip
 	touch $@
 
 $(VENV)/.installed-dev: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet --editable ".[dev]"
+	$(BIN)/pip install --quiet --no-compile --editable ".[dev]"
 	touch $@ $(VENV)/.installed
 
 $(LOWEST)/.installed-lowest: pyproject.toml

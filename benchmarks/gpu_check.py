@@ -1,4 +1,4 @@
-"""Compiles jaxiv for a card, and checks each program's memory, precision and waits. `make gpu-check` runs it."""
+"""Compiles jaxiv for a card, and checks each program's memory, precision and waits: `make gpu-check`."""
 
 import sys
 import warnings

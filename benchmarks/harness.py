@@ -64,7 +64,7 @@ def _start(kind, source):
 
 
 def process(kind="configured", source=None):
-    """A process: "configured", "plain" (no `configure_cpu()`), "one core" or "avx2"; with `source`'s jaxiv."""
+    """One that is "configured", "plain" (no `configure_cpu()`), "one core" or "avx2"."""
     return ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _start, (kind, source))
 
 

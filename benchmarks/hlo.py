@@ -1,6 +1,7 @@
 """What a compiled GPU program does, read from its text.
 
-A kernel's bytes are its operands and results, each once, and only as far as it slices them. Caches are ignored.
+A kernel's bytes are its operands and results, each once, and only as far as it slices them. Caches are
+ignored.
 """
 
 import math
@@ -10,7 +11,8 @@ from typing import NamedTuple
 NO_KERNEL = {"parameter", "constant", "tuple", "get-tuple-element", "bitcast", "opt-barrier", "after-all"}
 HEADER = re.compile(r"(ENTRY )?%(?P<name>\S+) \(.*\{")
 LINE = re.compile(
-    r"\s+(?P<root>ROOT )?%(?P<name>\S+) = (?P<type>.*?) (?P<kind>[a-z][\w-]*)\((?P<inputs>.*?)\)(?P<rest>,.*)?"
+    r"\s+(?P<root>ROOT )?%(?P<name>\S+) = (?P<type>.*?) "
+    r"(?P<kind>[a-z][\w-]*)\((?P<inputs>.*?)\)(?P<rest>,.*)?"
 )
 NAME = re.compile(r"%([\w.-]+)")
 

@@ -12,12 +12,15 @@ from .algorithms import Algorithm as Algorithm
 from .algorithms import Averaged as Averaged
 from .algorithms import TwoSLS as TwoSLS
 from .algorithms import step_size as step_size
+from .analysis.performance import performance as performance
 from .analysis.rates import Rate as Rate
 from .analysis.rates import fit_rate as fit_rate
 from .analysis.rates import horizon_study as horizon_study
+from .analysis.rates import rates as rates
 from .analysis.select import Best as Best
 from .analysis.select import best as best
 from .analysis.select import compare as compare
+from .analysis.table import table as table
 from .core.checks import Range as Range
 from .core.errors import InputError as InputError
 from .core.errors import JaxivError as JaxivError
@@ -25,7 +28,9 @@ from .core.errors import JaxivWarning as JaxivWarning
 from .core.errors import StorageError as StorageError
 from .core.spec import number as number
 from .core.types import Estimate as Estimate
+from .core.types import Moments as Moments
 from .core.types import Row as Row
+from .core.types import Setting as Setting
 from .core.types import State as State
 from .engine.cpu import configure_cpu as configure_cpu
 from .engine.distributed import init_distributed as init_distributed
@@ -65,6 +70,7 @@ from .storage.results import save as save
 from .storage.results import summary as summary
 from .study import Study as Study
 from .study import load_study as load_study
+from .tuning.tune import Score as Score
 from .tuning.tune import Tuned as Tuned
 from .tuning.tune import tune as tune
 

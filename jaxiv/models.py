@@ -28,9 +28,11 @@ class Model(Spec):
 class FeatureBasis(Model):
     """`theta . features(x)`, starting from zero.
 
-    The built-in bases are a constant and `count` functions of each coordinate of x: Gaussian bumps spread
-    evenly over [-span, span] ("rbf"), or the powers of x / span ("polynomial"). A function of x that
-    returns a vector serves too.
+    Args:
+        basis: Gaussian bumps ("rbf"), the powers of x / span ("polynomial"), or a function of x that returns
+            a vector.
+        count: A built-in basis has a constant, and this many functions of each coordinate of x.
+        span: The bumps are spread evenly over [-span, span].
     """
 
     kind: ClassVar[str] = "basis"
@@ -72,7 +74,13 @@ def _widths(name: str, value: object) -> tuple[int, ...]:
 
 
 class MLP(Model):
-    """A small network. Every trial starts from the weights that `seed` gives; the output starts at zero."""
+    """A small network, whose output starts at zero.
+
+    Args:
+        hidden: The width of each hidden layer.
+        activation: "tanh", "relu" or "softplus".
+        seed: Gives the weights that every trial starts from.
+    """
 
     hidden: tuple[int, ...] = field((16,), _widths, static=True)
     activation: str = option("tanh", among=tuple(ACTIVATIONS))
@@ -112,7 +120,7 @@ def _hold(name: str, value: Any) -> _Held:
 
 
 class Module(Model):
-    """A module of Equinox or Flax that maps x to one number, as a model. jaxiv imports neither.
+    """A `module` of Equinox or Flax that maps x to one number, as a model. jaxiv imports neither.
 
     Theta is the list of its floating-point arrays. A Flax Linen module has none yet, so theta is its
     variables, initialised with `seed`.

@@ -47,7 +47,7 @@ def is_plain(rule: StepRule) -> bool:
 
 
 class Constant(Schedule):
-    """The same step at every t. A float given as a step means this."""
+    """The same step, `value`, at every t. A float given as a step means this."""
 
     value: float = number(within=NON_NEGATIVE, tune=POSITIVE, calmer=-1)
 
@@ -60,6 +60,11 @@ class PowerLaw(Schedule):
 
     >>> PowerLaw(scale=2.0, exponent=0.5, offset=3.0)(1)
     1.0
+
+    Args:
+        scale: The size of all steps.
+        exponent: How fast they decay; below 1, so that the start is forgotten whatever the scale.
+        offset: Holds the first steps down.
     """
 
     kind: ClassVar[str] = "power_law"
@@ -107,7 +112,12 @@ class FreeForm(Schedule):
 
 
 class Theorem1(Schedule):
-    """Theorem 1's constant step, log(T) / (mu T). T defaults to the run's steps, mu to the problem's."""
+    """Theorem 1's constant step, log(T) / (mu T).
+
+    Args:
+        horizon: T; by default the run's steps.
+        mu: By default the problem's.
+    """
 
     horizon: float | None = number(None, Range(2.0))
     mu: float | None = number(None, POSITIVE, tune=POSITIVE, calmer=+1)
@@ -125,9 +135,12 @@ class Theorem1(Schedule):
 class Theorem2(StepRule):
     """Theorem 2's steps, `C * t ** (iota / 2 - 1)`, with C_alpha or C_beta as the stage requires.
 
-    `c_gamma * d_z ** kappa` is the diameter of the set that holds gamma. `vartheta` is the exponent of
-    d_z in the fourth-moment assumption, which is 4 for Gaussian instruments. The constants are so
-    small that the error barely moves; see docs/paper.md.
+    The constants are so small that the error barely moves; see docs/paper.md.
+
+    Args:
+        iota: The error falls as t^(iota - 1).
+        c_gamma, kappa: `c_gamma * d_z ** kappa` is the diameter of the set that holds gamma.
+        vartheta: The exponent of d_z in the fourth-moment assumption, which is 4 for Gaussian instruments.
     """
 
     iota: float = number(0.1, Range(0.0, 1.0, open_low=True))

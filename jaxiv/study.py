@@ -25,14 +25,21 @@ if TYPE_CHECKING:
     from jaxiv.tuning.tune import Tuned
 
 FORMAT_VERSION = 1
-SETTINGS = ("steps", "trials", "seed", "checkpoints", "keep_trials", "dtype")
+SETTINGS = ("steps", "trials", "seed", "checkpoints", "keep_trials", "dtype", "keep_paths")
 TABLES = ("problem", "algorithm", "sweep", "tune")
 TUNE_KEYS = ("fields", "objective", "exact", "iterations", "trials", "held_out", "mode")
 
 
 @dataclasses.dataclass(frozen=True)
 class Study:
-    """What a study file holds."""
+    """What a study file holds.
+
+    Args:
+        problem, algorithms, steps, trials, seed: As in `simulate`.
+        checkpoints, keep_trials, keep_paths, dtype: Its options.
+        sweep: A grid, or a list of points.
+        tuning: Arguments of `tune`.
+    """
 
     problem: Problem
     algorithms: Algorithms
@@ -42,8 +49,9 @@ class Study:
     checkpoints: Any = None
     keep_trials: bool = True
     dtype: str = "float32"
-    sweep: Any = None  # a grid, or a list of points
-    tuning: Mapping[str, Any] = dataclasses.field(default_factory=dict)  # arguments of `tune`
+    sweep: Any = None
+    tuning: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    keep_paths: bool = False
 
     def run(self, **options: Unpack[Options]) -> "xr.Dataset":
         """Simulate or sweep. The result has an `algorithm` dimension."""
@@ -65,11 +73,13 @@ class Study:
         }
 
     def to_toml(self) -> str:
+        """The text of its file."""
         import tomli_w
 
         data = {
             "format_version": FORMAT_VERSION,
             **{name: describe(getattr(self, name), math.inf) for name in SETTINGS},
+            "keep_paths": self.keep_paths or None,
             "problem": describe(self.problem, math.inf),
             "algorithm": [
                 {"name": name, **describe(a, math.inf)} for name, a in label(self.algorithms).items()
@@ -88,12 +98,13 @@ class Study:
         )
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write its file, which replaces one at `path` only if `overwrite`."""
         files.refuse_existing(Path(path), overwrite)
         files.write_atomically(Path(path), self.to_toml().encode())
 
 
 def load_study(path: str | os.PathLike[str]) -> Study:
-    """Read a study file, or the example of that name."""
+    """Read the study file at `path`, or the example of that name."""
     file = Path(path)
     if not file.is_file():
         if os.fspath(path) not in examples():

@@ -75,7 +75,20 @@ def where(condition: jax.Array, new: Tree, old: Tree) -> Tree:
 
 
 class Algorithm(Spec):
-    """Pure `init` and `step` for one stream. The engine adds trials, grid points and devices."""
+    """Pure `init` and `step` for one stream. The engine adds trials, grid points and devices.
+
+    >>> import jaxiv, jax.numpy as jnp
+    >>> class Plain(jaxiv.Algorithm):
+    ...     rate: float = 0.01
+    ...
+    ...     def init(self, d_x, d_z):
+    ...         return jaxiv.State(jnp.zeros(d_x))
+    ...
+    ...     def step(self, state, row, t):
+    ...         return jaxiv.State(state.theta - self.rate * (row.x @ state.theta - row.y) * row.z)
+    >>> jaxiv.replay(Plain(0.5), z=[1.0], x=[2.0], y=[4.0]).theta
+    array([2.])
+    """
 
     reads: ClassVar[tuple[str, ...]] = ("z", "x", "y")
     """The fields of a `Row` that `step` uses. Add "x2" for a second sample."""

@@ -61,7 +61,11 @@ class TOSG(_OneStage):
 
 
 class SGD(_OneStage):
-    """TOSG with x in place of x': ordinary regression, which confounding biases. Same arguments."""
+    """TOSG with x in place of x': ordinary regression, which confounding biases.
+
+    Args:
+        alpha, theta0, model: As in `TOSG`.
+    """
 
     reads: ClassVar[tuple[str, ...]] = ("x", "y")
 

@@ -114,6 +114,10 @@ class OTSG(_TwoStage):
         theta <- theta - alpha_t gamma' z (z' gamma theta - y)
         gamma <- gamma - beta_t z (z' gamma - x')
 
+    >>> from jaxiv import PowerLaw
+    >>> OTSG(alpha=PowerLaw(1.0, 0.9, offset=50), beta=0.01).beta
+    Constant(value=0.01)
+
     Args:
         alpha, beta: Each a float, a schedule, an optax schedule or transformation, or None for a default.
         theta0, gamma0: The starts, of shapes (d_x,) and (d_z, d_x); one number fills either. Zero by default.
@@ -128,9 +132,12 @@ class OTSG(_TwoStage):
 
 
 class CSO(_TwoStage):
-    """OTSG with the observed x in the residual. It can diverge until gamma nears gamma*. Same arguments.
+    """OTSG with the observed x in the residual. It can diverge until gamma nears gamma*.
 
-    theta <- theta - alpha_t gamma' z (x' theta - y)
+        theta <- theta - alpha_t gamma' z (x' theta - y)
+
+    Args:
+        alpha, beta, theta0, gamma0, radius, first_stage: As in `OTSG`.
     """
 
     def regressor(self, x_hat: jax.Array, row: Row) -> jax.Array:

@@ -14,13 +14,21 @@ from jaxiv.storage.results import each_trial, variable
 
 @dataclasses.dataclass(frozen=True)
 class Best:
-    """The grid point with the smallest mean."""
+    """The grid point with the smallest mean.
+
+    Attributes:
+        point: Its swept fields, and its algorithm.
+        value: The mean there.
+        std_error: Of that mean.
+        diverged_share: Of its trials.
+        result: The sweep at that point.
+    """
 
     point: dict[str, Any]
     value: float
     std_error: float
     diverged_share: float
-    result: xr.Dataset = dataclasses.field(repr=False)  # the sweep at that point
+    result: xr.Dataset = dataclasses.field(repr=False)
 
     def __str__(self) -> str:
         where = ", ".join(
@@ -35,6 +43,8 @@ def best(result: xr.Dataset, metric: str = "mse", *, max_diverged: float = 0.0) 
     The smallest of many noisy means is biased downwards: confirm it with another seed.
 
     Args:
+        result: A sweep, or a run of several algorithms.
+        metric: A mean in it.
         max_diverged: The largest share of diverged trials that a point may have. Above zero, points are
             ranked by the mean of their surviving trials, which needs the trials to have been kept.
     """
@@ -69,6 +79,11 @@ def compare(first: xr.Dataset, second: xr.Dataset, metric: str = "mse", *, level
 
     Runs with one seed see the same draws, so the paired standard error is usually far below that of
     two separate means.
+
+    Args:
+        first, second: Results with the same seed, and their trials kept.
+        metric: A mean in both.
+        level: Of the interval.
 
     Returns:
         "difference", "std_error", the interval's "low" and "high", "share_lower" (of trials in which

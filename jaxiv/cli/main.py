@@ -156,6 +156,21 @@ def plot(**arguments: Any) -> None:
     plot(**arguments)
 
 
+@cli.command()
+@click.argument("result", type=PATH)
+@click.option(
+    "--of", type=click.Choice(["errors", "performance", "rates"]), default="errors", show_default=True
+)
+@click.option("--format", type=click.Choice(["text", "markdown", "latex"]), default="text", show_default=True)
+@click.option("--columns", metavar="NAMES", help="The variables to show, between commas.")
+@click.option("--step", type=Count(), help="A checkpoint; by default the last.")
+def table(**arguments: Any) -> None:
+    """Print a table of a saved result, with Monte Carlo standard errors."""
+    from jaxiv.cli.table import table
+
+    table(**arguments)
+
+
 @cli.command(cls=SeveralValues)
 @click.argument("file", type=PATH)
 @click.option("--formula", help="The model, as in 'y ~ 1 + w + C(g) + [x ~ z]'; or name its columns below.")

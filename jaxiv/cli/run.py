@@ -1,5 +1,6 @@
 """`jaxiv run`."""
 
+import contextlib
 import dataclasses
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -80,6 +81,12 @@ def run(
         click.echo(f"\nThis study had already finished, so {saved} is unchanged.")
     written = [saved, out / "summary.csv"]
     results.write_csv(results.summary(result), written[-1])
+    if result["mse"].ndim > 2:  # a sweep
+        from jaxiv.analysis.rates import rates
+
+        with contextlib.suppress(InputError):  # too few checkpoints for a slope
+            results.write_csv(rates(result).to_dataframe().reset_index(), out / "rates.csv")
+            written.append(out / "rates.csv")
     if not no_plots:
         from jaxiv.plots.report import save_report
 

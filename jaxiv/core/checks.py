@@ -17,7 +17,7 @@ from jaxiv.core.errors import InputError, unknown
 
 
 class Range(NamedTuple):
-    """The finite values that a number may take."""
+    """The finite values that a number may take: from `low`, or above it if `open_low`, up to `high`."""
 
     low: float = -math.inf
     high: float = math.inf

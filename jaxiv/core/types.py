@@ -18,7 +18,14 @@ ArrayLike: TypeAlias = Any
 
 
 class Row(NamedTuple):
-    """One observation. `x2` is a second draw of X given the same Z, where the problem has one."""
+    """One observation.
+
+    Attributes:
+        z: The instruments, (d_z,).
+        x: The regressors, (d_x,).
+        y: The outcome, a scalar.
+        x2: A second draw of X given the same Z, where the problem has one.
+    """
 
     z: ArrayLike
     x: ArrayLike
@@ -36,14 +43,14 @@ def as_row(value: Any) -> Row:
 
 
 class Estimate(NamedTuple):
-    """The causal parameter, and the first stage (d_z, d_x) if there is one."""
+    """The causal parameter `theta`, and the first stage `gamma` of shape (d_z, d_x), if there is one."""
 
     theta: Tree
     gamma: ArrayLike = None
 
 
 class State(NamedTuple):
-    """The state of a gradient method. `memory` belongs to an optax transformation, if one is used."""
+    """The state of a gradient method: `theta`, any `gamma`, and the `memory` of an optax transformation."""
 
     theta: Tree
     gamma: ArrayLike = None
@@ -85,18 +92,23 @@ class _Moments(NamedTuple):
     zz: ArrayLike
     zx: ArrayLike
     xx: ArrayLike
-    h: ArrayLike  # E[m m']
+    h: ArrayLike
     xu: ArrayLike
-    hu: ArrayLike  # E[m u], zero when the instrument is valid
+    hu: ArrayLike
     uu: ArrayLike
-    zzuu: ArrayLike  # E[Z Z' u^2]
+    zzuu: ArrayLike
 
 
 class Moments(_Moments):
     """Uncentred second moments, with u = Y - X.theta* the structural error and m = E[X | Z].
 
-    The fields are zz, zx, xx, h, xu, hu, uu and zzuu. Moments that come from rows also carry the
-    attributes below, which are no part of the tuple.
+    Moments that come from rows also carry `tails`, `identified` and `doubts`, which are no part of the tuple.
+
+    Attributes:
+        zz, zx, xx: E[Z Z'], E[Z X'] and E[X X'].
+        h: E[m m'].
+        xu, hu, uu: E[X u], E[m u] and E[u^2]. The second is zero if the instruments are valid.
+        zzuu: E[Z Z' u^2].
     """
 
     tails: tuple[ArrayLike, ArrayLike] | None = None
@@ -157,7 +169,15 @@ class Moments(_Moments):
 
 
 class Setting:
-    """What a default step may depend on. The moments are computed only if a default asks for them."""
+    """What a default step may depend on. The moments are computed only if a default asks for them.
+
+    Args:
+        moments: Gives the problem's `Moments`.
+        steps: The horizon.
+        averaged: Whether the iterates will be averaged.
+        edition: Of the rule for default steps.
+        rows: Gives draws from the problem.
+    """
 
     EDITION = 2
     """Of the rule for default steps. A folder records it, and carries on with the rule that it began with."""

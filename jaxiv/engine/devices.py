@@ -55,7 +55,7 @@ class Scan:
                 wait(compiled)
 
     def advance(self, work: Sequence[Tile], now: np.ndarray, stops: int) -> list[Advanced]:
-        """Each tile's new state, which stays on its device, and its observations at the first `stops` stops."""
+        """Each tile's new state, which stays on its device, and its observations at so many `stops`."""
         run = self._in_stretches if self._shape.wide else self._at_once
 
         def one(group: Sequence[Tile]) -> list[Advanced]:
@@ -126,6 +126,7 @@ class Scan:
         )
 
     def _place(self, array: np.ndarray) -> jax.Array:
+        assert self._mesh is not None
         sharding = NamedSharding(self._mesh, WHOLE)
         return jax.make_array_from_callback(array.shape, sharding, lambda index: array[index])
 
@@ -144,9 +145,10 @@ def out_of_memory(policy: Policy, shape: TileShape) -> Iterator[None]:
             raise
         half = policy.budget() // 2
         remedy = f"Policy(memory={half}), or --memory {half}" if shape.wide else "a Policy with fewer threads"
+        remedy = "a Policy with fewer lanes" if policy.lanes else remedy
         raise JaxivError(
-            f"the device ran out of memory with {shape.trials * shape.points:,} streams at once. What was saved "
-            f"is kept; to carry on with fewer, give {'a Policy with fewer lanes' if policy.lanes else remedy}"
+            f"the device ran out of memory with {shape.trials * shape.points:,} streams at once. "
+            f"What was saved is kept; to carry on with fewer, give {remedy}"
         ) from error
 
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 from jaxiv.core.graph import Graph
 
 FACTORISATIONS = ("lu", "cholesky", "triangular_solve", "eigh", "eig", "svd", "qr", "geqrf", "schur")
+STOPS = 64  # checkpoints in one call; fixed, so that new checkpoints compile nothing
 LAST_ONLY = ("theta",)  # of these observations only the latest is kept
 
 
@@ -50,7 +51,14 @@ class Kernel(NamedTuple):
     @property
     def scratch_bytes(self) -> int:
         """The most that one stream's step or observation holds at once, if nothing is fused."""
-        return max(self.step.peak_bytes, self.observe.peak_bytes)
+        kept = (
+            value
+            for value, (_, name) in zip(self.observe.outputs, self.observed, strict=True)
+            if name not in LAST_ONLY
+        )
+        return max(self.step.peak_bytes, self.observe.peak_bytes) + STOPS * sum(
+            map(self.observe.bytes_of, kept)
+        )
 
     def leaf_bytes(self, leaf: int) -> int:
         return self.start.bytes_of(self.start.outputs[leaf])

@@ -1,6 +1,7 @@
 """A graph with one array of trials for each number in it.
 
-All its operations then have one shape, and a GPU's compiler fuses the draws and several steps into one kernel.
+All its operations then have one shape, and a GPU's compiler fuses the draws and several steps into one
+kernel.
 """
 
 import functools

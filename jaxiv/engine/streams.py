@@ -74,7 +74,7 @@ class Streams(NamedTuple):
         return self._through(self.stages.order[len(self._common_rows()) :], state, block, span)[0]
 
     def prepare(self, wanted: jax.Array | None = None) -> Values:
-        """What all observations of these trials have in common, such as held-out rows. Zeros if not wanted."""
+        """What all observations of these trials have in common, such as held-out rows; or else zeros."""
         graph, values = self.stages.kernel.observe, self.stages.prepared
         shared = dict(zip(graph.inputs, self.numbers_at(self.copies.points[0][0]), strict=False))
         shared[graph.inputs[-2]] = self.seed

@@ -10,12 +10,11 @@ import numpy as np
 
 from jaxiv.core.arithmetic import ceil_div
 from jaxiv.engine import scan, wide
+from jaxiv.engine.kernel import STOPS
 from jaxiv.engine.loops import loops_for
 from jaxiv.engine.policy import TileShape
 from jaxiv.engine.stages import Stages
 from jaxiv.engine.streams import Copies, State, Streams
-
-STOPS = 64  # checkpoints in one call; fixed, so that new checkpoints compile nothing
 
 
 class Tile(NamedTuple):

@@ -33,7 +33,7 @@ def calls(done: int, end: int, shape: TileShape) -> int:
 
 
 def clock(seed: int, done: int, end: int, shape: TileShape) -> np.ndarray:
-    """For the calls that lead from step `done` to `end`. Its second entry is where the next stretch starts."""
+    """For the calls that lead from step `done` to `end`. Its second entry is where a stretch starts."""
     return np.array([seed, done - done % stretch_steps(shape), done, end], np.uint32)
 
 

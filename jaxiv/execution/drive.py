@@ -10,6 +10,7 @@ import numpy as np
 from jaxiv.core.arithmetic import ceil_div
 from jaxiv.engine import tiles
 from jaxiv.engine.distributed import agree
+from jaxiv.engine.kernel import STOPS
 from jaxiv.execution.job import Job
 from jaxiv.execution.parts import Part
 from jaxiv.execution.tally import Tally
@@ -84,7 +85,7 @@ class Loop:
     def _segment(self, now: Underway, points: slice, trials: slice) -> Underway:
         job, start = self._job, now.part.step
         streams = len(now.work) * job.shape.points * job.shape.trials
-        stops = job.checkpoints[job.checkpoints > start][: tiles.STOPS]
+        stops = job.checkpoints[job.checkpoints > start][:STOPS]
         # Where a block's rows are summed at once, a cut inside it would change the rounding.
         end = ceil_div(start + segment_steps(self._pace, streams), job.sizes.stride) * job.sizes.stride
         end = agree(int(min(end, stops[-1])))
@@ -96,14 +97,18 @@ class Loop:
         if len(stops):
             by_tile = zip(*(records for _, records in outs), strict=True)
             seen = [tiles.join(one, _length(points), _length(trials), job.shape, axis=1) for one in by_tile]
-            part = self._tallied(part, stops, dict(zip(job.stages.kernel.observed, seen, strict=True)))
+            part = self._tallied(
+                part, stops, trials.start, dict(zip(job.stages.kernel.observed, seen, strict=True))
+            )
         return Underway(part, work)
 
-    def _tallied(self, part: Part, stops: np.ndarray, seen: dict[tuple[int, str], np.ndarray]) -> Part:
+    def _tallied(
+        self, part: Part, stops: np.ndarray, first: int, seen: dict[tuple[int, str], np.ndarray]
+    ) -> Part:
         job, tallies = self._job, []
         for i in range(len(job.algorithms)):
             new = Tally.of(
-                stops, {name: a for (owner, name), a in seen.items() if owner == i}, job.keep_trials
+                stops, {name: a for (owner, name), a in seen.items() if owner == i}, job.keep_trials, first
             )
             tallies.append(part.tallies[i].then(new) if part.tallies else new)
         thetas = [seen[i, "theta"][-1] for i in range(len(job.algorithms))] if job.keep_trials else []

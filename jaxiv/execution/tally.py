@@ -7,6 +7,8 @@ import numpy as np
 
 QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
 PER_COEFFICIENT = ("coverage", "width")
+PATHS = ("theta_path", "theta_star_path")  # these have no statistics
+GROUPS = 16  # trial k is in group k % GROUPS
 
 # A histogram key is (point, step, bin). A bin is a float32's exponent and leading 8 bits, so its
 # centre is within 2^-9 of every value in it.
@@ -19,7 +21,7 @@ class Tally:
 
     `arrays` have shape (step, point, ...): "alive", then "mean.NAME" and "m2.NAME" over the trials that
     are alive, and "each.NAME" with a last axis of trials if they are kept. If they are not, `keys` and
-    `counts` are a sparse histogram of the squared error.
+    `counts` are a sparse histogram of the squared error, and "groups" has its sum in each group of trials.
     """
 
     steps: np.ndarray
@@ -29,13 +31,18 @@ class Tally:
     counts: np.ndarray
 
     @classmethod
-    def of(cls, steps: np.ndarray, seen: Mapping[str, np.ndarray], keep_trials: bool) -> "Tally":
-        """From observations of shape (step, point, ..., trial)."""
+    def of(
+        cls, steps: np.ndarray, seen: Mapping[str, np.ndarray], keep_trials: bool, first: int = 0
+    ) -> "Tally":
+        """From observations of shape (step, point, ..., trial), of the trials from `first` on."""
         dead = seen["diverged"]
         arrays = {"alive": dead.shape[-1] - dead.sum(-1)}
         errors = np.where(dead, np.inf, seen["sq_error"])
         for name, values in seen.items():
             if name in ("diverged", "theta"):
+                continue
+            if name in PATHS and values.ndim > dead.ndim:
+                arrays[f"each.{name}"] = values
                 continue
             mask = np.expand_dims(dead, tuple(range(2, values.ndim - 1)))
             arrays[f"mean.{name}"], arrays[f"m2.{name}"] = _moments(values, mask)
@@ -43,6 +50,8 @@ class Tally:
                 arrays[f"each.{name}"] = errors if name == "sq_error" else values
         keys = counts = np.zeros(0, np.int64)
         if not keep_trials:
+            sums = [errors[..., (g - first) % GROUPS :: GROUPS].sum(-1, float) for g in range(GROUPS)]
+            arrays["groups"] = np.stack(sums, -1)
             bins = np.sort(errors.astype(np.float32).view(np.int32) >> DROPPED_BITS).swapaxes(0, 1)
             keys = (_cells(steps, dead.shape[1]).T[..., None] | bins).ravel()
             keys, counts = _add_up(keys, np.ones(len(keys), np.int64))
@@ -72,6 +81,8 @@ class Tally:
         Each trial's values are left out, to be joined once by the caller.
         """
         arrays = {"alive": self.arrays["alive"] + other.arrays["alive"]}
+        if "groups" in self.arrays.keys() & other.arrays.keys():  # an older folder has none
+            arrays["groups"] = self.arrays["groups"] + other.arrays["groups"]
         for name in self.names:
             mean, m2 = f"mean.{name}", f"m2.{name}"
             mine, theirs = (_like(t.arrays["alive"], t.arrays[mean]) for t in (self, other))
@@ -107,6 +118,10 @@ class Tally:
         keys = np.concatenate([self.keys, other.keys])
         order = np.argsort(keys, kind="stable")  # two sorted runs, which this merges in one pass
         return _add_up(keys[order], np.concatenate([self.counts, other.counts])[order])
+
+
+def group_sizes(trials: int) -> np.ndarray:
+    return (trials - np.arange(GROUPS) + GROUPS - 1) // GROUPS
 
 
 def _moments(values: np.ndarray, dead: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

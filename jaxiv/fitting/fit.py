@@ -27,6 +27,8 @@ WIDE = 'robust errors take a second pass with this many columns, so {}; use cov_
 class Fit:
     """An IV regression, in the data's own units.
 
+    `fit` builds it, from its `tracker` and a way to read the rows `again`.
+
     Attributes:
         params, std_errors, tstats, pvalues: Series by name; the intercept is "const", or "Intercept".
         cov: Their covariance.
@@ -124,6 +126,11 @@ def fit(
 ) -> Fit:
     """IV regression on real data, read in chunks.
 
+    >>> z, h = np.random.default_rng(0).normal(size=(2, 5000))
+    >>> data = {"z": z, "x": z + h, "y": 2 * (z + h) + h}
+    >>> round(float(fit(data, formula="y ~ 1 + [x ~ z]").params["x"]), 1)
+    2.0
+
     Args:
         data: A data frame, a mapping of arrays, an iterator of those, or the path of a text, Parquet,
             Feather or Stata file, or of a Parquet folder. Leave it out to give arrays in place of names.
@@ -138,6 +145,7 @@ def fit(
         pilot: The first rows, on which a streaming method and a formula's transforms are conditioned.
         encoding, delimiter, decimal: For a text file that does not show them.
         na_values: What marks a missing value, in place of words such as "NA" among a text file's labels.
+        intercept: Whether there is one, unless a formula decides.
     """
     method, cov_type = (
         checks.choice("method", method, METHODS),
@@ -153,7 +161,7 @@ def fit(
 
 
 def load_fit(path: str | os.PathLike[str]) -> Fit:
-    """A fit that `Fit.save` wrote."""
+    """The fit that `Fit.save` wrote to `path`."""
     return Fit(Tracker.load(Path(path)))
 
 

@@ -31,11 +31,12 @@ def resample(
 ) -> Resampled:
     """A problem whose rows are drawn from the data with replacement. Its truth is their exact 2SLS.
 
-    The arguments are those of `fit`, and the coefficients are in the order of its `params`. The rows are
-    held in memory. If the instruments and controls are the dummies of their own cells, as one binary
+    The coefficients are in the order of the `params` of `fit`. The rows are held in memory.
+    If the instruments and controls are the dummies of their own cells, as one binary
     instrument is, the problem also has a second sample for TOSG.
 
     Args:
+        data, y, endog, instruments, exog, formula, intercept, categorical: As in `fit`.
         whiten: Whiten Z and the fitted X first, as `fit` does for the streaming methods. The coefficients
             are then those of the whitened regressors.
     """

@@ -1,5 +1,6 @@
 """The paper's four figures and its complexity table, drawn from the data of `jaxiv reproduce`."""
 
+import functools
 import re
 from collections.abc import Mapping
 from typing import Any
@@ -9,13 +10,12 @@ import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogLocator
 
-from jaxiv.plots import style
+from jaxiv.plots import page, style
 from jaxiv.plots.curves import convergence
 from jaxiv.plots.report import Panel, figure, titled
 
-PANEL = (3.5, 3.0)
+PANEL = (page.WIDTH / 2, 2.05)
 PRINTED = "O2SLS (printed)"
 LETTERS = "abcdefgh"
 
@@ -34,6 +34,7 @@ def two_sample(results: Mapping[str, xr.Dataset]) -> Figure:
         ax.plot(
             printed["step"], printed["limit_error"], ":", label="as printed: distance to its limit", **line
         )
+        ax.autoscale()  # the legend had made room, and goes under the figure
         return ax
 
     panels: list[Panel] = []
@@ -43,11 +44,11 @@ def two_sample(results: Mapping[str, xr.Dataset]) -> Figure:
             shape = "s" if phi == "identity" else "s^2"
             title = rf"({LETTERS[len(panels)]}) $\phi(s) = {shape}$, {_setting(centred, c='c')}"
             panels.append(titled(title, panel, centred, printed))
-    return _shared_legend(figure(panels, 4, PANEL), _trials(result))
+    return _shared_legend(figure(panels, 2, PANEL), _trials(result))
 
 
 def one_sample(result: xr.Dataset, metric: str) -> Figure:
-    def panel(one: xr.Dataset, ax: Axes) -> Axes:
+    def panel(one: xr.Dataset, title: str, ax: Axes) -> Any:
         convergence(one, metric, ax=ax, band="se", slope=-1 if metric == "mse" else None)
         for line in ax.lines:  # CSO often lies on OTSG, which must show through
             if line.get_label() == "CSO":
@@ -60,33 +61,21 @@ def one_sample(result: xr.Dataset, metric: str) -> Figure:
         # The printed O2SLS leaves any scale on which the others can be read; a note says where it ends.
         stable = one.sel(algorithm=["OTSG", "CSO"])[metric]
         if metric == "mse":
-            ax.set_ylim(float(one["efficiency_bound"][0, -1]) / 10, float(stable.max()) * 1e4)
-            ax.yaxis.set_major_locator(LogLocator(numticks=6))
+            ax.set_ylim(float(one["efficiency_bound"][0, -1]) / 30, float(stable.max()) * 1e3)
         else:
             ax.set_yscale("linear")
             floor, top = float(one["test_mse_floor"][0]), float(stable.max())
             ax.set_ylim(floor - 0.15 * (top - floor), floor + 2 * (top - floor))
         notes = [_note(one.sel(algorithm=name), metric, ax.get_ylim()[1]) for name in one["algorithm"].values]
-        box = {"facecolor": "white", "alpha": 0.85, "linewidth": 0, "pad": 1}
-        ax.text(
-            0.99,
-            0.98,
-            "\n".join(filter(None, notes)),
-            transform=ax.transAxes,
-            ha="right",
-            va="top",
-            size=7.5,
-            bbox=box,
-        )
-        return ax
+        return ax.set_title("\n".join([title, *filter(None, notes)]), loc="left", fontsize=8, y=1.0)
 
-    points = [result.isel(point=i) for i in range(result.sizes["point"])]
-    titles = [_setting(one, rho=r"\rho", sigma=r"\sigma") for one in points]
-    panels = [
-        titled(f"({k}) {title}", panel, one) for k, title, one in zip(LETTERS, titles, points, strict=True)
-    ]
+    panels: list[Panel] = []
+    for i, letter in enumerate(LETTERS[: result.sizes["point"]]):
+        one = result.isel(point=i)
+        setting = _setting(one, rho=r"\rho", sigma=r"\sigma")
+        panels.append(functools.partial(panel, one, f"({letter}) {setting}"))
     return _shared_legend(
-        figure(panels, 4, PANEL), f"means of {result.attrs['trials']:,} trials, with their 95% intervals"
+        figure(panels, 2, PANEL), f"means of {result.attrs['trials']:,} trials, with their 95% intervals"
     )
 
 
@@ -98,6 +87,7 @@ def complexity(table: pd.DataFrame) -> Figure:
         ax.set(xlabel="$d_x$, with $d_z = 2 d_x$", ylabel=label)
         ax.set_xticks(np.unique(table["d_x"]), np.unique(table["d_x"]))
         ax.set_xticks([], minor=True)
+        style.log_ticks(ax.yaxis)
         ax.grid(alpha=0.2)
         style.legend(ax)
         return ax
@@ -106,7 +96,7 @@ def complexity(table: pd.DataFrame) -> Figure:
     time = titled(
         "Time, with the draws, on all cores", panel, "ns_per_step", "nanoseconds a step of one stream"
     )
-    return figure([memory, time], size=(4.8, 3.6))
+    return figure([memory, time])
 
 
 def _trials(result: xr.Dataset) -> str:
@@ -122,9 +112,10 @@ def _note(one: xr.Dataset, metric: str, top: float) -> str | None:
     name, lost, end = one["algorithm"].item(), int(one["diverged"][-1]), float(one[metric][-1])
     if lost:
         return f"{name}: {lost:,} of {one.attrs['trials']:,} diverged"
-    return f"{name}: ends at {end:.0e}" if end > top else None
+    return f"{name} ends at {style.number(end, 1)}" if end > top else None
 
 
+@page.journal()
 def _shared_legend(drawn: Figure, note: str) -> Figure:
     entries: dict[str, Any] = {}
     for ax in drawn.axes:
@@ -133,7 +124,18 @@ def _shared_legend(drawn: Figure, note: str) -> Figure:
             if label != "median":
                 entries.setdefault(re.sub(r" \([^(]* diverged\)", "", label), handle)
         ax.legend().remove()
+        ax.set(
+            xlabel=ax.get_xlabel() if ax in drawn.axes[-2:] else "",
+            ylabel="" if drawn.axes.index(ax) % 2 else ax.get_ylabel(),
+        )
     drawn.legend(
-        entries.values(), entries, loc="outside lower center", ncols=len(entries), frameon=False, title=note
+        entries.values(),
+        entries,
+        loc="outside lower center",
+        ncols=min(len(entries), 3),
+        frameon=False,
+        title=note,
+        fontsize=8,
+        title_fontsize=8,
     )
     return drawn

@@ -1,16 +1,24 @@
 """Plots of results. Each function draws on `ax`, or on new pyplot axes, and returns them."""
 
-from jaxiv.plots.curves import convergence, coverage, fitted_curve, reference_slope
+from jaxiv.plots.curves import convergence, coverage, fitted_curve, prediction, reference_slope
+from jaxiv.plots.estimates import bias_variance, paths, qq
+from jaxiv.plots.page import journal, save
 from jaxiv.plots.sweeps import heatmap, profile
 from jaxiv.plots.tuning import history, schedules
 
 __all__ = [
+    "bias_variance",
     "convergence",
     "coverage",
     "fitted_curve",
     "heatmap",
     "history",
+    "journal",
+    "paths",
+    "prediction",
     "profile",
+    "qq",
     "reference_slope",
+    "save",
     "schedules",
 ]

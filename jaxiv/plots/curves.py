@@ -1,12 +1,12 @@
 """Curves over the steps of a run."""
 
+import functools
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
-from matplotlib.ticker import NullLocator
 
 from jaxiv.core import checks
 from jaxiv.core.errors import InputError
@@ -33,9 +33,14 @@ def convergence(
 ) -> Axes:
     """The mean of a metric against the step, on log-log axes.
 
-    Where trials diverge the mean ends at a cross, their number is in the legend, and the median goes on.
+    Where trials diverge the mean ends at a cross, their number is in the legend, and the median goes on. A
+    metric that is ever negative gets a linear axis. Of a vector, thin lines show the entries around their
+    mean.
 
     Args:
+        result: Of a simulation, or of a sweep of a few points. A swept number gets a colour scale.
+        metric: A mean in the result.
+        ax: Where to draw.
         band: "quantiles" shades the middle 90% of the trials; "se" the mean's 95% interval, taken on the
             log scale so that it stays positive. Quantiles exist for "mse"; other metrics get "se".
         median: Also draw the median of the squared error, dotted.
@@ -45,22 +50,20 @@ def convergence(
     """
     variable(result, metric)
     band = band and checks.choice("band", band, ("quantiles", "se"))
-    if set(result[metric].dims) != set(result["mse"].dims) or "step" not in result.dims:
+    if "step" not in result[metric].dims:
         raise InputError(
             f"{metric} is not one curve over the steps: its dimensions are {result[metric].dims}"
         )
-    if (count := result["mse"].size // result.sizes["step"]) > MOST_CURVES:
-        raise InputError(
-            f"{count} curves are too many to read; pick some with result.sel(...), or draw a heatmap"
-        )
+    check_few(result)
+    label_y, signed = style.label_of(result, metric), style.is_signed(result[metric].values)
+    signed |= metric == "coverage"
     ax, steps = style.axes(ax), result["step"].values
-    ax.set(xscale="log", yscale="log", xlabel="step $t$", ylabel=style.label_of(result, metric))
+    ax.set(xscale="log", yscale="linear" if signed else "log", xlabel="step $t$", ylabel=label_y)
     dotted = False
-    for one, label, line in style.curves(result):
+    for one, label, line in style.curves(result, ax):
         lost = int(one["diverged"].max())
         if lost or not one[metric].isnull().all():
-            label += f" ({lost:,} of {result.attrs['trials']:,} diverged)" if lost else ""
-            _mean_and_band(ax, one, metric, band, label, line)
+            _mean_and_band(ax, one, metric, band, with_losses(label, one), line)
         if metric == "mse" and (median or lost):
             ax.plot(
                 steps, _drawable(one["sq_error_median"]), color=line["color"], linestyle=":", linewidth=1.2
@@ -84,17 +87,54 @@ def convergence(
         )
     if slope is not None:
         reference_slope(slope, ax=ax)
-    if np.diff(np.log10(ax.get_ylim())) > 2:  # minor ticks are then clutter, and most of the drawing time
-        ax.yaxis.set_minor_locator(NullLocator())
-    if steps[-1] > 100 * steps[0]:
-        ax.xaxis.set_minor_locator(NullLocator())
-    ax.grid(alpha=0.2)
-    style.legend(ax)
-    return ax
+    return style.finish(ax)
+
+
+def prediction(problem: "Problem", algorithm: "Algorithm", steps: int, *, ax: Axes | None = None) -> Axes:
+    """`theory.predicted_error`, to draw over a convergence plot. It is faint where it cannot yet be trusted.
+
+    Args:
+        problem: As in `simulate`.
+        algorithm: OTSG, CSO or TOSG.
+        steps: The horizon, which may lie far beyond that of the run.
+        ax: The axes of the convergence plot.
+    """
+    from jaxiv import theory
+
+    t = np.unique(np.geomspace(1, checks.count("steps", steps), 100).round())
+    error = _drawable(theory.predicted_error(problem, algorithm, t, check=False))
+    ax, sure = style.axes(ax), t >= theory.trusted_from(problem, algorithm, steps)
+    line = {"linestyle": "-.", **style.THEORY}
+    early = slice(int((~sure).sum()) + 1)
+    for part, alpha, label in ((sure, 1, "predicted"), (early, 0.3, "predicted, not yet trusted")):
+        if len(t[part]) > 1:
+            ax.plot(t[part], error[part], alpha=alpha, **line)[0].set_label(
+                label if label not in ax.get_legend_handles_labels()[1] else None
+            )
+    ax.set(xscale="log", yscale="log", xlabel="step $t$", ylabel=style.LABELS["mse"])
+    ax.autoscale()
+    return style.finish(ax)
+
+
+def check_few(result: xr.Dataset) -> None:
+    if (count := variable(result, "mse").isel(step=-1, missing_dims="ignore").size) > MOST_CURVES:
+        raise InputError(
+            f"{count} curves are too many to read; pick some with result.sel(...), or draw a heatmap"
+        )
+
+
+def with_losses(label: str, one: xr.Dataset) -> str:
+    lost = int(one["diverged"].max())
+    return f"{label} ({lost:,} of {one.attrs['trials']:,} diverged)" if lost else label
 
 
 def reference_slope(slope: float, *, ax: Axes | None = None) -> Axes:
-    """A short line of this slope, under the right end of the lowest curve."""
+    """A short line of this slope, under the right end of the lowest curve.
+
+    Args:
+        slope: On log-log axes.
+        ax: Where the curves are.
+    """
     ax = style.axes(ax)
     ends = [
         (y[-1], x[-1], x[0]) for x, y in (map(np.asarray, line.get_data()) for line in ax.lines) if len(x) > 1
@@ -116,21 +156,33 @@ def reference_slope(slope: float, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def coverage(result: xr.Dataset, *, ax: Axes | None = None, level: float = 0.95) -> Axes:
-    """The share of intervals that cover theta*: the mean over coefficients, in a band of their range."""
+def coverage(result: xr.Dataset, *, ax: Axes | None = None, level: float | None = None) -> Axes:
+    """The share of intervals that cover theta*: the mean over coefficients, in a band of their range.
+
+    Steps at which there is no interval yet, as in a pilot or a burn-in, are left out.
+
+    Args:
+        result: Of algorithms that have intervals.
+        ax: Where to draw.
+        level: Where to draw the nominal line; by default at each algorithm's own level.
+    """
     variable(result, "coverage")
-    ax = style.axes(ax)
-    for one, label, line in style.curves(result):
-        shares = one["coverage"].dropna("coef", how="all")
-        if shares.size:
-            ax.plot(one["step"], shares.mean("coef"), label=label, **line)
-            ax.fill_between(
-                one["step"], shares.min("coef"), shares.max("coef"), color=line["color"], alpha=0.15, lw=0
+    check_few(result)
+    ax, levels = style.axes(ax), set()
+    for one, label, line in style.curves(result, ax):
+        shares = one["coverage"].where(one["width"] != 0)
+        shares = shares if "coef" in shares.dims else shares.expand_dims("coef")
+        if one["coverage"].notnull().any():
+            ax.plot(one["step"], shares.mean("coef"), label=with_losses(label, one), **line)
+            low, high = (f.reduce(shares.values, shares.get_axis_num("coef")) for f in (np.fmin, np.fmax))
+            ax.fill_between(one["step"], low, high, color=line["color"], alpha=0.15, lw=0)
+            levels.add(
+                style.described(one).get(style.name_of(one), {}).get("level") if level is None else level
             )
-    ax.axhline(level, linestyle=":", label=f"{level:.0%}", **style.THEORY)
-    ax.set(xscale="log", xlabel="step $t$", ylabel="coverage", ylim=(0, 1.02))
-    style.legend(ax)
-    return ax
+    for nominal in sorted(one for one in levels if isinstance(one, float)):
+        ax.axhline(nominal, linestyle=":", label=f"{100 * nominal:g}%", **style.THEORY)
+    ax.set(xscale="log", xlabel="step $t$", ylabel="coverage", ylim=(0, 1.02), yticks=np.linspace(0, 1, 6))
+    return style.finish(ax)
 
 
 def fitted_curve(
@@ -139,7 +191,10 @@ def fitted_curve(
     """With one regressor: the final g(theta, x) beside the causal curve; the median and middle 90% of trials.
 
     Args:
+        result: With its trials kept.
+        problem: That of the run.
         algorithm: Gives the model, which all algorithms of the result must share.
+        ax: Where to draw.
     """
     import jax
     from jax.flatten_util import ravel_pytree
@@ -153,38 +208,39 @@ def fitted_curve(
     x: Any = np.linspace(np.quantile(rows.x, 0.01), np.quantile(rows.x, 0.99), 200)[:, None]
     flat, unravel = ravel_pytree(resolved.estimate(resolved.init(1, rows.z.shape[1])).theta)
     g, ax = resolved.regression() or jax.numpy.vdot, style.axes(ax)
-    for one, label, line in style.curves(result):
+    for one, label, line in style.curves(result, ax):
         thetas = one["theta"].values[:, : flat.size].astype(flat.dtype)
         values = jax.vmap(lambda theta: jax.vmap(g, (None, 0))(unravel(theta), x))(thetas)
         low, middle, high = np.nanquantile(values, [0.05, 0.5, 0.95], axis=0)
-        lost = int(one["diverged"][-1])
-        ax.plot(x[:, 0], middle, label=label + (f" ({lost:,} diverged)" if lost else ""), **line)
+        ax.plot(x[:, 0], middle, label=with_losses(label, one), **line)
         ax.fill_between(x[:, 0], low, high, color=line["color"], alpha=0.2, lw=0)
     curve = problem.curve()
     truth = x @ problem.truth().theta if curve is None else jax.vmap(curve)(x)
     ax.plot(x[:, 0], truth, linestyle="--", label="causal curve", **style.THEORY)
     ax.set(xlabel="$x$", ylabel=r"$g(\theta, x)$")
-    style.legend(ax)
-    return ax
+    return style.finish(ax)
 
 
-def _drawable(values: Any) -> np.ndarray:
+def _drawable(values: Any, signed: bool = False) -> np.ndarray:
     values = np.asarray(values, float)
-    return np.where(np.isfinite(values) & (values > 0), values, np.nan)
+    return np.where(np.isfinite(values) & (signed | (values > 0)), values, np.nan)
 
 
 def _mean_and_band(
     ax: Axes, one: xr.Dataset, metric: str, band: str | None, label: str, line: dict[str, Any]
 ) -> None:
-    steps, mean = one["step"].values, _drawable(one[metric])
-    ax.plot(steps, mean, label=label, linewidth=1.6, marker="o" if len(steps) == 1 else None, **line)
-    if band == "quantiles" and metric == "mse":
+    drawable = functools.partial(_drawable, signed=ax.get_yscale() != "log")
+    steps, mean = one["step"].values, drawable(style.mean_of(one, metric))
+    lone: style.Line = {"marker": "o"} if len(steps) == 1 else {}
+    ax.plot(steps, mean, label=label, linewidth=1.6, **line | lone)
+    low = high = mean
+    if style.entries(one, metric):
+        ax.plot(steps, drawable(one[metric].transpose("step", ...)), linewidth=0.5, alpha=0.6, **line)
+    elif band == "quantiles" and metric == "mse":
         low, high = one["sq_error_quantile"].sel(q=[0.05, 0.95]).transpose("q", "step").values
     elif band and f"{metric}_se" in one:
-        low, high = style.log_interval(mean, one[f"{metric}_se"].values)
-    else:
-        low = high = mean
-    ax.fill_between(steps, _drawable(low), _drawable(high), color=line["color"], alpha=0.15, lw=0)
+        low, high = style.interval(ax, mean, one[f"{metric}_se"].values)
+    ax.fill_between(steps, drawable(low), drawable(high), color=line["color"], alpha=0.15, lw=0)
     before = np.flatnonzero(np.diff(one["diverged"].values > 0) & np.isfinite(mean[:-1]))[:1]
     ax.scatter(steps[before], mean[before], marker="x", color=line["color"])
 

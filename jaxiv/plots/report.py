@@ -1,5 +1,6 @@
 """The figures that the command line saves for a result. They need no display, and leave pyplot alone."""
 
+import contextlib
 import functools
 import json
 from collections.abc import Callable, Iterator, Sequence
@@ -10,9 +11,12 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
+from jaxiv.analysis.rates import rates
 from jaxiv.core.arithmetic import ceil_div
-from jaxiv.plots import style
+from jaxiv.core.errors import InputError
+from jaxiv.plots import page, style
 from jaxiv.plots.curves import convergence, coverage
+from jaxiv.plots.estimates import bias_variance, paths, qq
 from jaxiv.plots.sweeps import heatmap, profile
 
 Panel = Callable[..., Any]
@@ -23,15 +27,17 @@ def save_report(result: xr.Dataset, folder: Path, formats: Sequence[str] = ("png
     return [
         path
         for name, panels in _figures(result)
-        for path in style.save(figure(panels), folder / name, formats)
+        for path in style.save(figure(panels, 1 if name in ("sweep", "rates") else 2), folder / name, formats)
     ]
 
 
-def figure(panels: Sequence[Panel], columns: int = 2, size: tuple[float, float] = (6.0, 4.2)) -> Figure:
-    """A grid of panels, each a function of `ax`."""
+@page.journal()
+def figure(panels: Sequence[Panel], columns: int = 2, size: tuple[float, float] | None = None) -> Figure:
+    """A grid of panels, each a function of `ax`. It is a page wide, unless a panel's `size` is given."""
     columns = min(columns, len(panels))
     rows = ceil_div(len(panels), columns)
-    drawn = Figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
+    width, height = size or (page.WIDTH / columns, 4.0 if columns == 1 else 2.9)
+    drawn = Figure(figsize=(width * columns, height * rows), layout="constrained")
     for i, panel in enumerate(panels):
         panel(ax=drawn.add_subplot(rows, columns, i + 1))
     return drawn
@@ -48,7 +54,9 @@ def _figures(result: xr.Dataset) -> Iterator[tuple[str, list[Panel]]]:
     title = f"{result.attrs['trials']:,} trials; bands hold the middle 90%"
     shown = result
     if dims:
-        yield "sweep", list(_sweep_panels(result, dims))
+        yield "sweep", list(_sweep_panels(result, result, dims))
+        with contextlib.suppress(InputError):  # too few checkpoints for a slope
+            yield "rates", list(_sweep_panels(rates(result), result, dims))
     if np.prod([result.sizes[dim] for dim in dims]) > FEW_POINTS:
         # Each algorithm at its own best point.
         shown = result.drop_vars([name for name, a in result.data_vars.items() if "trial" in a.dims])
@@ -62,29 +70,33 @@ def _figures(result: xr.Dataset) -> Iterator[tuple[str, list[Panel]]]:
     panels: list[Panel] = [
         functools.partial(convergence, shown, name)
         for name in others
-        if name in shown and (shown[name] > 0).any()
+        if name in shown and np.isfinite(shown[name]).any()
     ]
     if "coverage" in shown:
-        level = next((a["level"] for a in config["algorithms"] if "level" in a), 0.95)
-        panels.append(functools.partial(coverage, shown, level=level))
+        panels.append(functools.partial(coverage, shown))
     if panels:
         yield "metrics", panels
+    if "theta_path" in shown and "function_error" not in shown:
+        yield "estimates", [functools.partial(plot, shown) for plot in (paths, bias_variance, qq)]
 
 
-def _sweep_panels(result: xr.Dataset, dims: list[str]) -> Iterator[Panel]:
+def _sweep_panels(result: xr.Dataset, swept: xr.Dataset, dims: list[str]) -> Iterator[Panel]:
     if dims == ["point"]:
-        swept = [str(name) for name, c in result.coords.items() if c.dims == ("point",) and name != "point"]
-        yield from (functools.partial(profile, result, x=name) for name in swept or ["point"])
+        yield from (functools.partial(profile, result, x=name) for name in style.swept_fields(result))
     elif len(dims) == 1:
         yield functools.partial(profile, result)
     else:
         for i in range(result.sizes.get("algorithm", 1)):
             one = result.isel(algorithm=i, missing_dims="ignore")
-            at_best: Any = one["mse"].isel(step=-1).fillna(np.inf).argmin(dims)
+            at_best: Any = (
+                swept["mse"].isel(algorithm=i, step=-1, missing_dims="ignore").fillna(np.inf).argmin(dims)
+            )
             one = one.isel({dim: at_best[dim].item() for dim in dims[2:]})
             title = [style.text(one["algorithm"].item())] if "algorithm" in one.coords else []
             yield titled(
-                "\n".join(title + [f"{dim} = {style.text(one[dim].item())}" for dim in dims[2:]]),
+                ", ".join(
+                    title + [f"{style.field(dim)} = {style.text(one[dim].item())}" for dim in dims[2:]]
+                ),
                 heatmap,
                 one,
             )

@@ -15,7 +15,12 @@ if TYPE_CHECKING:
 
 
 def history(tuned: "Tuned", *, ax: Axes | None = None) -> Axes:
-    """The loss of each iteration's draws, and the held-out scores before and after."""
+    """The loss of each iteration's draws, and the held-out scores before and after.
+
+    Args:
+        tuned: What `tune` returned.
+        ax: Where to draw.
+    """
     ax, past = style.axes(ax), tuned.history
     ax.plot(
         past["iteration"], past["loss"], color=style.OTHER_COLOURS[0], linewidth=1.2, label="training draws"
@@ -36,19 +41,26 @@ def history(tuned: "Tuned", *, ax: Axes | None = None) -> Axes:
             **style.THEORY,
         )
     ax.set(yscale="log", xlabel="iteration", ylabel="objective")
-    style.legend(ax)
-    return ax
+    return style.finish(ax)
 
 
 def schedules(tuned: "Tuned", *, ax: Axes | None = None) -> Axes:
-    """Each step size against t: dotted before tuning, solid after."""
+    """Each step size against t, an optimizer's learning rate too: dotted before tuning, solid after.
+
+    Args:
+        tuned: What `tune` returned.
+        ax: Where to draw.
+    """
     ax, t = style.axes(ax), np.geomspace(1, max(tuned.steps, 2), 200)
     for when, algorithm, dashes in (("before", tuned.start, ":"), ("after", tuned.algorithm, "-")):
-        found = [(name, value) for name, value, _ in paths.walk(algorithm) if isinstance(value, Schedule)]
-        for i, (name, schedule) in enumerate(found):
-            colour, label = style.OTHER_COLOURS[-i % 3], f"{name.removeprefix('algorithm.')}, {when}"
-            ax.plot(t, jax.vmap(schedule)(t), linestyle=dashes, color=colour, label=label)
+        found = [
+            (name, jax.vmap(value)(t) if isinstance(value, Schedule) else np.full(t.shape, value))
+            for name, value, _ in paths.walk(algorithm)
+            if isinstance(value, Schedule)
+            or (name.endswith(".learning_rate") and np.ndim(value) == 0 and paths.is_numeric(value))
+        ]
+        for i, (name, values) in enumerate(found):
+            label = f"{style.field(name).replace('learning_rate', 'learning rate')}, {when}"
+            ax.plot(t, values, linestyle=dashes, color=style.OTHER_COLOURS[-i % 3], label=label)
     ax.set(xscale="log", yscale="log", xlabel="step $t$", ylabel="step size")
-    ax.grid(alpha=0.2)
-    style.legend(ax)
-    return ax
+    return style.finish(ax)

@@ -25,7 +25,17 @@ class Problem(Spec):
 
     - `sample(key)`, which returns one `Row`;
     - `noise_size()` and `transform(normals)`, which maps that many standard normals to a `Row`. This is
-      several times faster.
+      about three times as fast.
+
+    >>> import jaxiv
+    >>> class Uniform(jaxiv.Problem):
+    ...     theta_star = np.array([2.0])
+    ...
+    ...     def sample(self, key):
+    ...         z, h = jax.random.uniform(key, (2, 1), minval=-1)
+    ...         return jaxiv.Row(z, z + h, 2 * (z + h)[0] + h[0])
+    >>> jaxiv.draw(Uniform(), 5).x.shape
+    (5, 1)
     """
 
     def __init_subclass__(cls) -> None:

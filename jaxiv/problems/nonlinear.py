@@ -24,6 +24,10 @@ class NonlinearIV(Problem):
 
     Args:
         function: "sin", "abs", "step", or a function from a scalar to a scalar.
+        rho: The endogeneity.
+        sigma: The size of the confounder in X.
+        strength: Of the instrument.
+        noise: The standard deviation of the outcome's own noise.
     """
 
     kind: ClassVar[str] = "nonlinear"

@@ -36,7 +36,7 @@ def check_request(request: Request) -> None:
 
 
 def check_result(request: Request, shapes: Sequence[Shapes]) -> None:
-    _check_result(request, max(s.coefficients for s in shapes), max(len(s.observed) for s in shapes) + 1)
+    _check_result(request, max(s.coefficients for s in shapes), max(map(_measured, shapes)) + 1)
 
 
 def check_run(request: Request, jobs: Sequence[Planned]) -> None:
@@ -45,6 +45,13 @@ def check_run(request: Request, jobs: Sequence[Planned]) -> None:
         _check_states(request, planned)
     if request.out is not None and leads():
         _check_disk(request, jobs, Path(request.out))
+
+
+def _measured(shapes: Shapes) -> int:
+    """How many numbers one trial has at a checkpoint, with one for each that the result keeps less of."""
+    return sum(
+        1 if name in ("theta", *PER_COEFFICIENT) else math.prod(s) for name, s in shapes.observed.items()
+    )
 
 
 def _check_moments(request: Request) -> None:
@@ -61,7 +68,8 @@ def _check_moments(request: Request) -> None:
 def _check_result(request: Request, coefficients: int, metrics: int) -> None:
     stops = len(request.checkpoints)
     summary = request.points * (POINT_BYTES + 8 * stops * (10 + 2 * metrics))
-    kept = request.points * request.trials * (stops * (metrics - 1) + coefficients) * request.dtype.itemsize
+    each = metrics - 1 + coefficients * request.keep_paths
+    kept = request.points * request.trials * (stops * each + coefficients) * request.dtype.itemsize
     remedy = "set keep_trials=False, or use" if summary < machine.free_memory() else "use"
     _require(
         summary + 2 * kept * request.keep_trials,
@@ -92,7 +100,8 @@ def _check_disk(request: Request, jobs: Sequence[Planned], out: Path) -> None:
     needed, stops = 0, len(request.checkpoints)
     for points, shapes in ((len(one.job.points), shapes) for one in jobs for shapes in one.shapes):
         metrics = len(set(shapes.observed) - {"diverged", "theta", *PER_COEFFICIENT})
-        kept = (stops * metrics + shapes.coefficients) * request.dtype.itemsize * request.keep_trials
+        each = metrics + shapes.coefficients * request.keep_paths
+        kept = (stops * each + shapes.coefficients) * request.dtype.itemsize * request.keep_trials
         measured = request.trials * kept + stops * metrics * 16  # in the checkpoint, and again in the result
         needed += points * (request.trials * shapes.state_bytes + 2 * measured)
     # Whether the run carries on or starts again, these files give it their room.

@@ -8,11 +8,12 @@ import jax
 import numpy as np
 
 from jaxiv._version import __version__
+from jaxiv.core.errors import InputError
 from jaxiv.engine import noise
 from jaxiv.execution.parts import Part
-from jaxiv.execution.tally import PER_COEFFICIENT, QUANTILES, Tally
+from jaxiv.execution.tally import GROUPS, PATHS, PER_COEFFICIENT, QUANTILES, Tally, group_sizes
 from jaxiv.simulation.jobs import Planned
-from jaxiv.simulation.names import MEANINGS
+from jaxiv.simulation.names import MEANINGS, RESERVED
 from jaxiv.simulation.plan import Plan
 from jaxiv.simulation.request import Request
 from jaxiv.storage.results import FORMAT, FORMAT_VERSION
@@ -31,7 +32,19 @@ class Collector:
             "trial": request.trials,
             "coef": max(shapes.coefficients for planned in plan.jobs for shapes in planned.shapes),
             "q": len(QUANTILES),
+            "trial_group": GROUPS,
         }
+        self._dims = dict.fromkeys((*PER_COEFFICIENT, *PATHS), "coef")  # of the vectors
+        every = [shapes for planned in plan.jobs for shapes in planned.shapes]
+        for name, _ in request.metrics:
+            if len(shapes := {len(one.observed[name]) for one in every}) > 1:
+                raise InputError(f"the metric {name!r} is a scalar for some points and a vector for others")
+            like_theta = all(one.observed[name] == (one.coefficients,) for one in every)
+            if shapes == {1}:
+                self._dims[name] = "coef" if like_theta else f"{name}_entry"
+                self._sizes[self._dims[name]] = max(one.observed[name][0] for one in every)
+        # Names that came after the first release give way to the user's own.
+        self._taken = {*dict(request.metrics), *request.grid.values}
         self._variables: dict[str, tuple[tuple[str, ...], np.ndarray]] = {}
 
     def add(self, planned: Planned, points: slice, parts: Iterable[Part]) -> None:
@@ -53,6 +66,9 @@ class Collector:
                 known = [planned.references[algorithm, place][name] for place in places.tolist()]
                 if any(value is not None for value in known):
                     self._reference(name, where, np.array(known, float))  # None becomes NaN
+            stars = [planned.references[algorithm, place]["theta_star"] for place in places.tolist()]
+            if stars[0] is not None and not self._taken & {"theta_star", "coef"}:
+                self._put("theta_star", ("coef",), where, np.array(stars, float))
 
     def _reference(self, name: str, where: np.ndarray, values: np.ndarray) -> None:
         if name == "efficiency_bound":
@@ -66,8 +82,12 @@ class Collector:
             for name in (kept[0] if kept else ())
             if name == "theta" or name.startswith("each.")
         }
-        for name, dims, values in _statistics(total, each):
+        for name, dims, values in _statistics(total, each, self._dims):
             self._put(name, ("step", *dims), where, values.swapaxes(0, 1))
+        if "groups" in total.arrays and not self._taken & {"mse_groups", "trial_group"}:
+            with np.errstate(all="ignore"):
+                means = (total.arrays["groups"] / group_sizes(total.trials)).astype(self._request.dtype)
+            self._put("mse_groups", ("step", "trial_group"), where, means.swapaxes(0, 1))
         if kept:
             self._put("theta", ("trial", "coef"), where, each["theta"].swapaxes(1, 2))
 
@@ -80,12 +100,12 @@ class Collector:
             name: (
                 (*outer, *dims),
                 values.reshape((*outer.values(), *values.shape[1:])),
-                {"long_name": MEANINGS[name]} if name in MEANINGS else {},
+                {"long_name": MEANINGS[name]} if name in MEANINGS and name not in self._taken else {},
             )
             for name, (dims, values) in self._variables.items()
         }
         coordinates: dict[str, Any] = {"step": request.checkpoints, "q": list(QUANTILES)}
-        for dim in {dim for dims, _ in self._variables.values() for dim in dims} & {"trial", "coef"}:
+        for dim in {dim for dims, _ in self._variables.values() for dim in dims} - {"step", "q"}:
             coordinates[dim] = np.arange(self._sizes[dim])
         if request.labelled:
             coordinates["algorithm"] = list(request.algorithms)
@@ -115,25 +135,28 @@ class Collector:
 
 
 def _statistics(
-    tally: Tally, each: dict[str, np.ndarray]
+    tally: Tally, each: dict[str, np.ndarray], vectors: dict[str, str]
 ) -> Iterable[tuple[str, tuple[str, ...], np.ndarray]]:
     """Each variable: its name, its dimensions after (step, point), and its values."""
     n, alive = tally.trials, tally.arrays["alive"]
+    for name in (name for name in PATHS if f"each.{name}" in each and name not in tally.names):
+        yield name, ("trial", "coef"), np.moveaxis(each[f"each.{name}"], -1, 2)
     for name in sorted(tally.names, key=lambda name: name != "sq_error"):
         mean, m2 = tally.arrays[f"mean.{name}"], tally.arrays[f"m2.{name}"]
-        dims, living = (("coef",), alive[..., None]) if name in PER_COEFFICIENT else ((), alive)
+        dims, living = ((vectors[name],), alive[..., None]) if mean.ndim > alive.ndim else ((), alive)
         if name == "coverage":  # a diverged trial covers nothing
             whole = mean * living / n
             std = np.sqrt(whole * (1 - whole))
         else:  # a mean that a diverged trial belongs to is not finite
-            lost = np.inf if name in MEANINGS else np.nan
+            lost = np.inf if name in RESERVED else np.nan
             whole = np.where(living < n, lost, mean)
             std = np.where(living < n, lost, np.sqrt(m2 / (n - 1)) if n > 1 else np.nan)
         shown = "mse" if name == "sq_error" else name
         yield shown, dims, whole
         yield f"{shown}_se", dims, std / np.sqrt(n)
         if f"each.{name}" in each:
-            yield name if name == "sq_error" else f"{name}_trials", ("trial",), each[f"each.{name}"]
+            values = np.moveaxis(each[f"each.{name}"], -1, 2)
+            yield name if name == "sq_error" else f"{name}_trials", ("trial", *dims), values
         if name == "sq_error":
             quantiles = tally.quantiles(each.get("each.sq_error"))
             yield "sq_error_std", (), std

@@ -135,4 +135,6 @@ def _observed(request: Request, point: Point, group: Group) -> tuple[Any, dict[s
     seed = np.uint32(request.seed)
     observe, floor = observer(point.problem, point.algorithm, group.shapes.has_gamma, seed, request.metrics)
     variance = twosls_variance(point.problem, point.algorithm, lambda: point.setting.moments)
-    return observe, {"test_mse_floor": floor, "efficiency_bound": variance}
+    star = point.problem.truth().theta if group.shapes.fixed_truth else None
+    known = {"test_mse_floor": floor, "efficiency_bound": variance, "theta_star": star}
+    return observe.replace(paths=True) if request.keep_paths else observe, known

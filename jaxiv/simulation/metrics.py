@@ -68,6 +68,7 @@ class Observer(Spec):
     test: TestSet | None = None
     problem: Problem | None = None
     metrics: tuple[tuple[str, Metric], ...] = field((), static=True)
+    paths: bool = field(False, static=True)
 
     @classmethod
     def of(cls, problem: Problem, metrics: tuple[tuple[str, Metric], ...]) -> "Observer":
@@ -91,6 +92,8 @@ class Observer(Spec):
         if moved is not None and jnp.shape(moved) != jnp.shape(self.truth.theta):
             raise InputError(f"theta_at must give the shape of theta_star, got {jnp.shape(moved)}")
         seen = {"theta": ravel_pytree(theta)[0]}
+        if self.paths:
+            seen |= {"theta_path": seen["theta"]} | ({} if moved is None else {"theta_star_path": moved})
         half_width = algorithm.half_width(state, t)
         if algorithm.regression() is None and star is not None:
             seen["sq_error"] = ((theta - star) ** 2).sum()
@@ -110,9 +113,9 @@ class Observer(Spec):
             seen["test_mse"] = self.test.mse(theta if gamma is None else gamma @ theta)
         for name, metric in self.metrics:
             value = metric(estimate, self.problem if moved is None else _Moved(self.problem, moved))  # type: ignore[arg-type]
-            if not isinstance(value, jax.Array | float | int | np.number) or jnp.ndim(value):
+            if not isinstance(value, jax.Array | float | int | np.number) or jnp.ndim(value) > 1:
                 got = f"shape {value.shape}" if hasattr(value, "shape") else type(value).__name__
-                raise InputError(f"{name} must be a scalar for each trial, got {got}")
+                raise InputError(f"{name} must be a scalar or a vector for each trial, got {got}")
             seen[name] = jnp.asarray(value, float)
         diverged = ~(seen["sq_error"] <= BLOWN_UP)
         if gamma is not None:

@@ -28,6 +28,13 @@ MEANINGS = {
     "width": "interval width",
 }
 RESERVED = frozenset(MEANINGS) | {"step", "trial", "coef", "q", "algorithm", "point"}
+# These came later, so a user's metric may have one of their names.
+MEANINGS |= {
+    "theta_path": "estimate at each checkpoint",
+    "theta_star": "true coefficients",
+    "theta_star_path": "true coefficients at each checkpoint",
+    "mse_groups": "mean squared error in each group of trials",
+}
 
 ALWAYS = {"step", "q", "mse", "mse_se", "mse_survivors", "diverged"}
 ALWAYS |= {"sq_error_std", "sq_error_median", "sq_error_quantile"}
@@ -61,6 +68,10 @@ def check_distinct(
     taken |= (
         {"trial", "coef", "theta", "sq_error"} if keep_trials else {"coef"} if "width" in measured else set()
     )
+    vectors = {name for one in shapes for name, _ in metrics if one.observed[name]}
+    taken |= {"coef"} if vectors else set()
+    if clash := {f"{name}_entry" for name in vectors} & {*swept, *dict(metrics)}:
+        raise InputError(f"the name {min(clash)!r} is needed for the entries of a metric that is a vector")
     for key in taken.intersection(swept):
         other = "one of your metrics" if key in dict(metrics) else "a dimension or variable"
         raise InputError(

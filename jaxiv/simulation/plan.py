@@ -14,6 +14,7 @@ from jaxiv.core.tracing import is_built_in, signature
 from jaxiv.core.types import Setting
 from jaxiv.engine import noise
 from jaxiv.engine.precision import precision
+from jaxiv.execution.tally import PATHS
 from jaxiv.problems.base import source_of
 from jaxiv.simulation import capacity, names, probe
 from jaxiv.simulation.grid import PROBLEM, Routes, check_keys, problem_changes, problem_routes
@@ -58,6 +59,8 @@ def _plan(request: Request, edition: int, saved: Sequence[Record] | None) -> Pla
     points = points_of(request, routes, edition)
     groups = groups_of(request, points)
     names.check_distinct(keys, request.metrics, [group.shapes for group in groups], request.keep_trials)
+    if request.keep_paths and (taken := {*keys, *dict(request.metrics)} & set(PATHS)):
+        raise InputError(f"keep_paths=True needs the name {min(taken)!r}; rename your metric or field")
     jobs = jobs_of(request, points, groups, saved)
     capacity.check_run(request, jobs)
     for key in (key for key in keys if not key.startswith(PROBLEM)):
@@ -125,6 +128,7 @@ def _config(
         "seed": request.seed,
         "dtype": request.dtype.name,
         "keep_trials": request.keep_trials,
+        **({"keep_paths": True} if request.keep_paths else {}),  # an older folder has no such key
         "checkpoints": request.checkpoints.tolist(),
         "stream_version": noise.VERSION,
         EDITION: edition,

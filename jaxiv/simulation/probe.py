@@ -11,7 +11,7 @@ from jaxiv.algorithms import Algorithm
 from jaxiv.core import checks
 from jaxiv.core.errors import InputError, warn
 from jaxiv.core.tracing import strongly_typed, trace
-from jaxiv.core.types import Estimate, Row, Setting, Tree
+from jaxiv.core.types import Estimate, Row, Setting, Source, Tree
 from jaxiv.engine import keys
 from jaxiv.engine.rows import first_state
 from jaxiv.problems import Problem
@@ -26,7 +26,8 @@ class Shapes(NamedTuple):
     row_bytes: int  # one step's noise and row
     coefficients: int
     has_gamma: bool
-    observed: tuple[str, ...]  # the metrics that need no held-out rows
+    observed: dict[str, tuple[int, ...]]  # the shapes of the metrics that need no held-out rows
+    fixed_truth: bool  # whether theta is measured against a theta* that stays where it is
 
     @property
     def state_size(self) -> int:
@@ -106,11 +107,17 @@ def shapes(problem: Problem, algorithm: Algorithm, metrics: tuple[tuple[str, Met
         sum(a.size * a.dtype.itemsize for a in jax.tree.leaves((of_problem, state))),
         seen["theta"],
     )
-    return Shapes(state, state_bytes, drawn * theta.dtype.itemsize, theta.size, has_gamma, tuple(seen))
+    observed = {name: value.shape for name, value in seen.items()}
+    fixed = "function_error" not in seen and trace(_moved, source, of_problem, T).shapes is None
+    return Shapes(state, state_bytes, drawn * theta.dtype.itemsize, theta.size, has_gamma, observed, fixed)
 
 
 def _start(algorithm: Algorithm, d_x: int, d_z: int) -> Tree:
     return strongly_typed(algorithm.init(d_x, d_z))
+
+
+def _moved(source: Source, state: Tree, t: jax.Array) -> Tree:
+    return source.theta(state, t)
 
 
 def _estimate(algorithm: Algorithm, state: Tree, x: jax.Array) -> Estimate:

@@ -29,6 +29,7 @@ class Options(TypedDict, total=False):
     checkpoints: int | Sequence[int] | np.ndarray | None
     metrics: Mapping[str, Metric] | None
     keep_trials: bool
+    keep_paths: bool
     dtype: Any
     progress: Progress
     out: str | os.PathLike[str] | None
@@ -52,6 +53,7 @@ class Request:
     policy: Policy
     out: str | os.PathLike[str] | None
     overwrite: bool
+    keep_paths: bool = False
 
     @property
     def points(self) -> int:
@@ -67,6 +69,10 @@ def checked_request(
     policy = options.get("policy") or Policy()
     if not isinstance(policy, Policy):
         raise InputError(f"policy must be a jaxiv.Policy, got {policy!r}")
+    keep_trials = checks.flag("keep_trials", options.get("keep_trials", True))
+    keep_paths = checks.flag("keep_paths", options.get("keep_paths", False))
+    if keep_paths and not keep_trials:
+        raise InputError("keep_paths=True keeps each trial's path, so it needs keep_trials=True")
     return Request(
         problem,
         label(algorithm),
@@ -77,11 +83,12 @@ def checked_request(
         checks.count("seed", seed, 0, noise.MAX_SEED),
         checkpoints_for(steps, options.get("checkpoints")),
         named_metrics(options.get("metrics")),
-        checks.flag("keep_trials", options.get("keep_trials", True)),
+        keep_trials,
         checks.precision(options.get("dtype", "float32")),
         policy,
         options.get("out"),
         checks.flag("overwrite", options.get("overwrite", False)),
+        keep_paths,
     )
 
 

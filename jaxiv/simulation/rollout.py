@@ -39,7 +39,14 @@ def rollout(
     It runs on one core, at JAX's current default precision. In reverse mode, memory grows as the square
     root of the steps.
 
+    >>> import jaxiv
+    >>> def error(step):
+    ...     return rollout(jaxiv.ConfoundedIV(), jaxiv.TOSG(step), steps=50, trials=32)["sq_error"].mean()
+    >>> bool(jax.grad(error)(0.001) < 0)  # a larger step would help
+    True
+
     Args:
+        problem, algorithm, steps, seed, metrics, policy: As in `simulate`.
         trials: How many, or an array of trial numbers.
         checkpoints: As in `simulate`, but by default only the last step.
 

@@ -37,7 +37,7 @@ def simulate(
 
     >>> import jaxiv
     >>> result = simulate(jaxiv.LinearIV(2, 4), jaxiv.OTSG(), steps=1000, trials=64)
-    >>> result["sq_error"].dims, int(result["diverged"][-1])
+    >>> result["sq_error"].dims, int(result["diverged"].max())
     (('step', 'trial'), 0)
 
     Args:
@@ -49,8 +49,10 @@ def simulate(
         seed: From 0 to 2^32 - 1.
         checkpoints: The steps to measure at, or how many to space on a log scale. By default ten a
             decade. The last step is always one.
-        metrics: Your own, as {name: f}, where f(estimate, problem) gives a scalar for one trial.
+        metrics: Your own, as {name: f}, where f(estimate, problem) gives a scalar or a vector for one
+            trial.
         keep_trials: If False, the result holds only statistics, and memory does not grow with the trials.
+        keep_paths: Also keep each trial's theta at every checkpoint, as "theta_path".
         dtype: "float32" (the default) or "float64". Both see the same draws, unless the problem makes
             its own with `jax.random`.
         progress: True for a bar on a terminal, or a function of (steps done, total).
@@ -76,12 +78,15 @@ def sweep(
 ) -> "xr.Dataset":
     """`simulate` at every point of a grid, with the same draws and one compilation for each shape.
 
+    >>> import jaxiv
+    >>> sweep(jaxiv.ConfoundedIV(), jaxiv.TOSG(), {"alpha.exponent": [0.6, 0.9]}, steps=100)["mse"].dims
+    ('alpha.exponent', 'step')
+
     Args:
         grid: Either {field: values}, which gives the result one dimension for each field, or a list of
             points {field: value}, which gives it a `point` dimension. Fields are dotted names such as
             "alpha.scale", "theta0" or "problem.rho". Each algorithm takes those that it has.
-
-    The other arguments are those of `simulate`.
+        problem, algorithm, steps, trials, seed: As in `simulate`, whose options it takes too.
     """
     with sharing_failure():
         capacity.check_grid(grid)

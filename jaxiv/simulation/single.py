@@ -21,7 +21,7 @@ from jaxiv.simulation.kernels import checked_step
 
 
 def with_defaults(problem: Problem, algorithm: Algorithm, steps: int) -> Algorithm:
-    """The algorithm as `simulate` would run it, with every step that was left out filled in."""
+    """The `algorithm` as `simulate` would run it on `problem` for `steps`, with no step left out."""
     return probe.resolve(problem, algorithm, checks.count("steps", steps))
 
 
@@ -29,6 +29,8 @@ def draw(problem: Problem, steps: int, trial: int = 0, seed: int = 0, *, dtype: 
     """The rows that `simulate` gives to one trial, as NumPy arrays with a leading axis of steps.
 
     Args:
+        problem, steps, seed: As in `simulate`.
+        trial: Its number, from 0.
         dtype: The precision of the run whose rows are wanted. By default they are float64 arrays of the rows
             that a run with no `dtype` sees. That matters for a problem with `sample(key)`, because
             `jax.random` makes other numbers from one key in each precision.
@@ -63,6 +65,7 @@ def replay(
     array([3.])
 
     Args:
+        algorithm: Any.
         z, x, x2: Shape (rows, d), or (rows,) for one column. Give those that the algorithm reads.
         y: Shape (rows,).
         dtype: By default float32 if all the data are, else float64. Under a trace, JAX's own setting.

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from jaxiv.core import files
+from jaxiv.core import checks, files
 from jaxiv.core.errors import InputError, StorageError, unknown
 
 if TYPE_CHECKING:
@@ -20,7 +20,7 @@ NAME = "result.nc"
 
 
 def save(result: "xr.Dataset", path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-    """Write a result as netCDF-4, atomically."""
+    """Write a `result` to `path` as netCDF-4, atomically. A file there is replaced only if `overwrite`."""
     files.refuse_existing(Path(path), overwrite)
     stamped = result.assign_attrs(format=FORMAT, format_version=FORMAT_VERSION)
     buffer = io.BytesIO()  # HDF5 does not survive a full disk, so it never meets one
@@ -29,7 +29,7 @@ def save(result: "xr.Dataset", path: str | os.PathLike[str], *, overwrite: bool 
 
 
 def load(path: str | os.PathLike[str]) -> "xr.Dataset":
-    """A saved result, from its file or from the folder of its run."""
+    """A saved result. `path` is its file, or the folder of its run."""
     with _opened(Path(path)) as result:
         return result.load()
 
@@ -40,11 +40,11 @@ def attributes(path: Path) -> dict[str, Any]:
 
 
 def summary(result: "xr.Dataset") -> "pd.DataFrame":
-    """One row for each algorithm, grid point and checkpoint; quantiles and coefficients get columns."""
+    """The `result` with a row for each algorithm, grid point and checkpoint. Vectors get several columns."""
     columns = {}
     for name, values in result.data_vars.items():
-        extra = [dim for dim in ("q", "coef") if dim in values.dims]
-        if "trial" in values.dims:
+        extra = [dim for dim in values.dims if dim not in result["mse"].dims]
+        if {"trial", "trial_group"} & set(extra) or (name == "theta_star" and "step" not in values.dims):
             continue
         if not extra:
             columns[name] = values
@@ -60,6 +60,13 @@ def variable(result: "xr.Dataset", name: str) -> "xr.DataArray":
     if name not in result.data_vars:
         raise unknown("metric", name, map(str, result.data_vars))
     return result[name]
+
+
+def checkpoint(result: "xr.Dataset", step: Any) -> int:
+    steps = result["step"].values
+    if (step := checks.count("step", step)) not in steps:
+        raise InputError(f"step {step} is no checkpoint; the nearest is {steps[abs(steps - step).argmin()]}")
+    return step
 
 
 def each_trial(result: "xr.Dataset", metric: str) -> "xr.DataArray":

@@ -64,6 +64,8 @@ class Loss:
             objective = checks.choice("objective", objective, OBJECTIVES)
         metrics = ((OWN, objective),) if callable(objective) else ()
         self._shapes = probe.shapes(problem, algorithm, metrics)
+        if self._shapes.observed.get(OWN):
+            raise InputError(f"{OWN} must be a scalar for each trial, got shape {self._shapes.observed[OWN]}")
         self._seed, self._dtype = np.uint32(seed), np.dtype(jnp.result_type(float))
         observe, floor = observer(problem, algorithm, self._shapes.has_gamma, self._seed, metrics)
         if objective == "test_mse" and floor is None:

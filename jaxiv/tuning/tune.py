@@ -36,25 +36,41 @@ Slope = Callable[[np.ndarray, int], tuple[float, np.ndarray, float]]
 
 
 class Score(NamedTuple):
-    """The objective on held-out trials. For a family, the geometric mean over its problems."""
+    """The objective on held-out trials. For a family, the geometric mean over its problems.
+
+    Attributes:
+        value: Its mean.
+        std_error: Of that mean.
+        diverged, trials: How many diverged, and of how many.
+        ratio_to_bound: To the 2SLS variance; NaN unless the objective is the final error of theta.
+    """
 
     value: float
     std_error: float
     diverged: int
     trials: int
-    ratio_to_bound: float  # to the 2SLS variance; NaN unless the objective is the final error of theta
+    ratio_to_bound: float
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Tuned:
-    """What `tune` found."""
+    """What `tune` found.
 
-    algorithm: Algorithm  # the tuned one; the start, if that was not improved on
+    Attributes:
+        algorithm: The tuned one; or the start, if that was not improved on.
+        start: With its defaults filled in.
+        before, after: Their `Score`.
+        improved: Whether the held-out trials show a gain.
+        history: "loss", "diverged_share", "gradient_norm" and each field, by iteration.
+        steps: The horizon.
+    """
+
+    algorithm: Algorithm
     start: Algorithm
     before: Score
     after: Score
     improved: bool
-    history: xr.Dataset  # "loss", "diverged_share", "gradient_norm" and each field, by iteration
+    history: xr.Dataset
     steps: int
 
     def __repr__(self) -> str:
@@ -88,6 +104,11 @@ def tune(
 ) -> Tuned:
     """Minimise the Monte Carlo error by differentiating it through the scan.
 
+    >>> import jaxiv
+    >>> tuned = tune(jaxiv.ConfoundedIV(), jaxiv.TOSG(0.001), steps=200, iterations=20, held_out=256)
+    >>> tuned.after.value < tuned.before.value
+    True
+
     Args:
         problem: One problem, or a family. Over a family the geometric mean is minimised, so that each
             problem counts alike; steps that are left out start from the defaults of the first.
@@ -101,6 +122,8 @@ def tune(
         optimizer: By default Adam with a cosine decay. It sees gradients clipped to norm 1.
         mode: "forward", "reverse", or "auto", which chooses by the number of parameters.
         policy: As in `simulate`. The trials are spread over this process's devices.
+        algorithm: Where to start.
+        steps, seed, dtype, progress: As in `simulate`.
     """
     problems: list[Any] = list(problem) if isinstance(problem, list | tuple) else [problem]
     if not problems:

@@ -1,5 +1,6 @@
 """What the plots show."""
 
+import re
 import warnings
 
 import matplotlib.pyplot as plt
@@ -8,6 +9,7 @@ import pytest
 
 import jaxiv
 from jaxiv import OTSG, plots
+from jaxiv.plots.legends import covers_data
 from jaxiv.plots.report import save_report
 
 PROBLEM = jaxiv.ConfoundedIV(1, 2)
@@ -47,7 +49,7 @@ def test_diverged_trials_are_shown(swept):
     plane = swept.sel({"algorithm": "OTSG", "problem.c": 1.0})
     marks = {c.get_label(): c.get_offsets().tolist() for c in plots.heatmap(plane).collections}
     assert marks["trials diverged"] == [[2, 0], [2, 1]] and len(marks["smallest"]) == 1
-    assert "alpha = 50 (32 of 32 diverged)" in legend(plots.convergence(plane.sel(beta=0.05)))
+    assert r"$\alpha$ = 50 (32 of 32 diverged)" in legend(plots.convergence(plane.sel(beta=0.05)))
     assert "trials diverged" in legend(plots.profile(plane.sel(beta=0.05)))
     with pytest.raises(ValueError, match=r"result\.sel"):
         plots.heatmap(swept.sel(algorithm="OTSG"))
@@ -56,7 +58,7 @@ def test_diverged_trials_are_shown(swept):
 @pytest.mark.parametrize("fixed", [[], ["beta"], ["beta", "problem.c"], ["algorithm", "beta"]])
 def test_any_sweep_gets_a_report(swept, fixed, tmp_path):
     names = [path.name for path in save_report(swept.isel(dict.fromkeys(fixed, 0)), tmp_path)]
-    assert names == ["sweep.png", "convergence.png", "metrics.png"]
+    assert names == ["sweep.png", "rates.png", "convergence.png", "metrics.png"]
 
 
 def test_a_list_of_points_a_single_checkpoint_and_total_divergence_get_reports(tmp_path):
@@ -77,3 +79,106 @@ def test_the_fitted_curve():
     ).lines
     np.testing.assert_allclose(truth.get_ydata(), np.sin(truth.get_xdata()), atol=1e-6)
     assert np.abs(fitted.get_ydata() - truth.get_ydata()).mean() < 0.15
+
+
+@pytest.fixture(scope="module")
+def rich():
+    problem, grid = (
+        jaxiv.LinearIV(2, 4, rho=-1.0),
+        {"problem.sigma": [0.5, 0.75, 1.0], "problem.noise": [0.5, 1.0]},
+    )
+    metrics = {"bias": lambda e, p: (e.theta - p.theta_star)[0], "each": lambda e, p: e.theta - p.theta_star}
+    algorithm = jaxiv.Averaged(jaxiv.SGD(), burn_in=10, level=0.9)
+    return jaxiv.sweep(problem, algorithm, grid, 300, 32, metrics=metrics, keep_paths=True)
+
+
+def first(result, *fields):
+    return result.isel(dict.fromkeys(fields or ("problem.sigma", "problem.noise"), 0))
+
+
+def test_coverage_is_set_against_its_own_level_and_starts_with_the_intervals(rich):
+    curve, nominal = plots.coverage(first(rich)).lines
+    assert nominal.get_label() == "90%" and nominal.get_ydata()[0] == 0.9
+    assert curve.get_xdata()[np.isfinite(curve.get_ydata())][0] == 13
+
+
+def test_a_negative_metric_and_one_with_coefficients_are_drawn(rich):
+    one, line = first(rich), first(rich, "problem.noise")
+    assert one["bias"][-1] < 0
+    np.testing.assert_array_equal(plots.convergence(one, "bias").lines[0].get_ydata(), one["bias"])
+    np.testing.assert_array_equal(plots.convergence(one, "each").lines[2].get_ydata(), one["each"][:, 1])
+    for name in ("coverage", "each"):
+        expected = rich[name].isel(step=-1).mean("coef")
+        np.testing.assert_allclose(plots.heatmap(rich, name).images[0].get_array(), expected.T)
+        np.testing.assert_allclose(
+            plots.profile(line, name).lines[0].get_ydata().astype(float), expected[:, 0]
+        )
+
+
+def test_a_swept_number_gets_a_colour_scale_and_each_curve_its_own_style(rich):
+    ax = plots.convergence(rich, bound=False)
+    assert len({(line.get_color(), line.get_linestyle()) for line in ax.lines}) == 6
+    assert ax.figure.axes[1].get_ylabel() == r"$\sigma$" and legend(ax) == ["noise = 0.5", "noise = 1"]
+
+
+def test_no_legend_covers_data_and_short_log_axes_have_plain_ticks(rich):
+    one, line = first(rich), first(rich, "problem.noise")
+    drawn = [plots.convergence(rich, slope=-1), plots.convergence(one, "test_mse"), plots.profile(line)]
+    drawn += [plot(rich) for plot in (plots.coverage, plots.paths, plots.bias_variance, plots.qq)]
+    for ax in drawn:
+        ax.figure.canvas.draw()
+        assert not covers_data(ax, ax.get_legend().get_window_extent()) and covers_data(ax, ax.bbox)
+    for ax in drawn[1:3]:
+        ticks = [label.get_text() for label in ax.get_yticklabels(which="both")]
+        assert len(ticks) > 1 and all(re.fullmatch(r"[\d.]+", tick) for tick in ticks)
+
+
+def test_paths_bias_and_quantiles_are_those_of_the_result(rich):
+    one = first(rich)
+    errors = (one["theta"] - one["theta_star"]).values
+    np.testing.assert_array_equal(plots.paths(one, 1).lines[3].get_ydata(), one["theta_path"][:, 3, 1])
+    end = plots.bias_variance(one).lines[0].get_xydata()[-1]
+    assert end[1] == pytest.approx((errors.mean(0) ** 2).sum()) and end.sum() == pytest.approx(
+        float(one["mse"][-1]), 1e-4
+    )
+    x, y = plots.qq(one, 1).lines[0].get_data()
+    np.testing.assert_allclose(y, np.sort(errors[:, 1]) / errors[:, 1].std(ddof=1))
+    assert x[-1] == pytest.approx(2.1539, abs=1e-4)  # the quantile at 31.5 / 32
+
+
+def test_rates_go_straight_into_a_heatmap(rich):
+    fits = jaxiv.rates(rich)
+    np.testing.assert_array_equal(plots.heatmap(fits).images[0].get_array(), fits["slope"].T)
+
+
+def test_a_list_of_points_is_labelled_by_its_fields():
+    def label(points):
+        return plots.profile(jaxiv.sweep(PROBLEM, OTSG(), points, 300, 32)).get_xlabel()
+
+    assert label([{"alpha": 0.01 * i, "beta": 0.1 / i} for i in range(1, 7)]) == r"$\alpha$, $\beta$"
+    assert label([{"alpha": 0.01 * i, "beta": 0.1} for i in range(1, 7)]) == r"$\alpha$"
+
+
+def test_schedules_show_an_optimizers_learning_rate():
+    before, after = (OTSG(jaxiv.Optimizer("adam", learning_rate=rate), 0.01) for rate in (0.1, 0.02))
+    ax = plots.schedules(jaxiv.Tuned(after, before, None, None, True, None, 100))
+    assert [line.get_ydata()[0] for line in ax.lines if "learning rate" in line.get_label()] == [0.1, 0.02]
+
+
+def test_a_prediction_is_faint_until_it_can_be_trusted():
+    sure, early = plots.prediction(PROBLEM, OTSG(), 10**5).lines
+    assert early.get_xdata()[-1] == sure.get_xdata()[0] >= 100 and early.get_alpha() < sure.get_alpha()
+    assert sure.get_ydata()[-1] == pytest.approx(
+        jaxiv.theory.predicted_error(PROBLEM, OTSG(), 10**5), rel=0.01
+    )
+
+
+def test_a_saved_figure_is_a_page_wide_with_truetype_fonts(rich, tmp_path):
+    pdf = save_report(
+        first(rich)
+        .drop_vars("theta_path")[["mse", "diverged", "sq_error_quantile"]]
+        .assign_attrs(config='{"metrics": {}}'),
+        tmp_path,
+        ["pdf"],
+    )[0].read_bytes()
+    assert b"/MediaBox [ 0 0 468 " in pdf and b"/FontFile2" in pdf and b"/Type3" not in pdf

@@ -14,6 +14,8 @@ from jaxiv._moved import MOVED
 
 SAVED = DATA / "release-1"
 NUMBERS = json.loads((SAVED / "numbers.json").read_text())
+# Defaults that gave a wrong result. The rows are still float64, and a 95% interval still gets a 95% line.
+CORRECTED = {("jaxiv.draw", "dtype"), ("jaxiv.plots.coverage", "level")}
 # Sixty steps are too few for some of these problems, and jaxiv says so.
 pytestmark = pytest.mark.filterwarnings("ignore::jaxiv.JaxivWarning")
 
@@ -63,7 +65,7 @@ def test_every_public_name_and_signature_stays():
         assert [p[:2] for p in now[name][: len(positional)]] == [p[:2] for p in positional], name
         after = {p[0]: p for p in now[name]}
         for key, kind, default in before:
-            if (name, key) != ("jaxiv.draw", "dtype"):  # its rows are still float64; see test_own_code.py
+            if (name, key) not in CORRECTED:
                 assert default is None or after[key][2] == default, (name, key)
             assert key in after or kind.startswith("VAR"), (name, key)
         added = (p for key, p in after.items() if key not in [p[0] for p in before])

@@ -1,8 +1,4 @@
-"""Closed forms to set beside a simulation.
-
-Each takes a problem. With concrete numbers the results are float64 NumPy values; under `jit` or `grad`
-they are traced. For a user's own problem, or a function `phi`, the moments are Monte Carlo estimates.
-"""
+"""Limits, asymptotic variances and bounds, and TOSG's exact error."""
 
 import copy
 from typing import Any, NamedTuple
@@ -25,12 +21,12 @@ from jaxiv.schedules import Schedule
 
 
 def moments(problem: Problem) -> Moments:
-    """The population's second moments; see `Moments` for their names."""
+    """The `Moments` of a `problem`'s population."""
     return problem.moments()
 
 
 def moments_with_tails(problem: Problem) -> Moments:
-    """The moments as default steps need them. A closed form of your own gets its `tails` from draws."""
+    """A `problem`'s moments as default steps need them. A closed form of yours gets `tails` from draws."""
     problem = unwrapped(problem)
     m = problem.moments()
     gaussian = type(problem).moments in (LinearIV.moments, ConfoundedIV.moments, HeteroskedasticIV.moments)
@@ -42,7 +38,7 @@ def moments_with_tails(problem: Problem) -> Moments:
 
 
 def sample_rows(problem: Problem) -> Row:
-    """The 65,536 fixed draws that moments are estimated from."""
+    """The 65,536 fixed draws that a `problem`'s moments are estimated from."""
     problem = unwrapped(problem)
     if isinstance(problem, StatefulProblem):
         return rows_along_paths(problem)
@@ -50,26 +46,26 @@ def sample_rows(problem: Problem) -> Row:
 
 
 def long_run_factor(problem: Problem) -> ArrayLike:
-    """What dependence multiplies the variance of 2SLS by: 1 if there is none, and None if unknown."""
+    """What dependence multiplies a `problem`'s 2SLS variance by: 1 if there is none, and None if unknown."""
     return problem.long_run_factor() if isinstance(problem, StatefulProblem) else 1.0
 
 
 def mu(problem: Problem) -> ArrayLike:
-    """The smallest eigenvalue of H = E[E[X|Z] E[X|Z]']."""
+    """The smallest eigenvalue of H = E[E[X|Z] E[X|Z]'], for a `problem`."""
     m = problem.moments()
     m.warn_if_unsure("h")
     return m.mu
 
 
 def tosg_limit(problem: Problem) -> ArrayLike:
-    """Where TOSG converges: theta* + H^-1 E[E[X|Z] u], with u the structural error."""
+    """Where TOSG converges on a `problem`: theta* + H^-1 E[E[X|Z] u], with u the structural error."""
     m = problem.moments()
     m.warn_if_unsure("h")
     return _theta_star(problem) + checks.namespace(m).linalg.solve(m.h, m.hu)
 
 
 def sgd_limit(problem: Problem) -> ArrayLike:
-    """Where plain SGD converges: theta* + E[X X']^-1 E[X u]."""
+    """Where plain SGD converges on a `problem`: theta* + E[X X']^-1 E[X u]."""
     m = problem.moments()
     return _theta_star(problem) + checks.namespace(m).linalg.solve(m.xx, m.xu)
 
@@ -79,6 +75,9 @@ def twosls_covariance(problem: Problem | Moments) -> ArrayLike:
 
     It warns if it rests on estimated moments that are too noisy. For dependent rows it is corrected where
     that is known, as for `Markov(LinearIV(...))`, and refused elsewhere.
+
+    Args:
+        problem: Or its `Moments`.
     """
     m, factor = _moments_and_factor(problem)
     xp = checks.namespace(m)
@@ -95,6 +94,9 @@ def gmm_covariance(problem: Problem | Moments) -> ArrayLike:
 
     No estimator that uses only these moments does better. It equals `twosls_covariance` for homoskedastic
     errors, or for as many instruments as regressors.
+
+    Args:
+        problem: Or its `Moments`.
     """
     m, factor = _moments_and_factor(problem)
     xp, twosls = checks.namespace(m), twosls_covariance(m)
@@ -104,7 +106,7 @@ def gmm_covariance(problem: Problem | Moments) -> ArrayLike:
 
 
 def efficiency_bound(problem: Problem | Moments, steps: ArrayLike) -> ArrayLike:
-    """The asymptotic E|theta - theta*|^2 of 2SLS after `steps` rows.
+    """The asymptotic E|theta - theta*|^2 of 2SLS after `steps` rows of a `problem`, or of its moments.
 
     It bounds other estimators only for one sample with homoskedastic errors and a linear first stage.
     Under heteroskedasticity it is still the variance of 2SLS, but efficient GMM can do better.
@@ -113,15 +115,22 @@ def efficiency_bound(problem: Problem | Moments, steps: ArrayLike) -> ArrayLike:
 
 
 class Theorem1Bound(NamedTuple):
-    """Theorem 1 at each horizon. The bound is claimed only where `holds`."""
+    """Theorem 1 at each horizon.
+
+    Attributes:
+        bound: On the mean squared error. It is claimed only where `holds`.
+        step: log(T) / (mu T).
+        largest_step: That the theorem allows.
+        mu, sigma1_sq, sigma2_sq: Its constants; the last two are estimated.
+    """
 
     bound: ArrayLike
-    step: ArrayLike  # log(T) / (mu T)
+    step: ArrayLike
     largest_step: float  # mu / (mu^2 + 3 sigma_1^2)
     holds: ArrayLike
     mu: float
-    sigma1_sq: float  # estimated
-    sigma2_sq: float  # estimated
+    sigma1_sq: float
+    sigma2_sq: float
 
 
 def theorem1_bound(problem: Problem, horizons: ArrayLike, theta0: ArrayLike = 0.0) -> Theorem1Bound:
@@ -129,6 +138,11 @@ def theorem1_bound(problem: Problem, horizons: ArrayLike, theta0: ArrayLike = 0.
 
     sigma_1^2 and sigma_2^2 are estimated from 65,536 draws, as the smallest constants that the paper's
     moment assumptions allow. The bound scales its noise by |theta*|^2, so it fails near theta* = 0.
+
+    Args:
+        problem: With a second sample, and a known E[X | Z].
+        horizons: One T, or several.
+        theta0: The start.
     """
     horizons = checks.real("horizons", horizons, checks.Range(2.0), None)
     if isinstance(problem, StatefulProblem):
@@ -158,6 +172,12 @@ def tosg_error(problem: Problem, alpha: Any, steps: int, theta0: ArrayLike = Non
     theta*, m = E e, M = E e e', S = E X X', s = E X u and v = E u^2, a step of size a gives
 
         M <- M - a (H M + M H) + a^2 ((tr(M S) - 2 m.s + v) S + 2 H M H),   m <- m - a H m
+
+    Args:
+        problem: Such a one.
+        alpha: A float or a schedule.
+        steps: The horizon.
+        theta0: The start; by default zero.
     """
     check_gaussian(problem)
     steps, m, theta = checks.count("steps", steps), problem.moments(), _theta_star(problem)

@@ -1,0 +1,85 @@
+"""`theory.predicted_error` against simulation, on ordinary problems. The docs quote it."""
+
+import argparse
+import time
+import warnings
+
+import numpy as np
+from harness import table
+from scipy.linalg import toeplitz
+
+import jaxiv
+from jaxiv import CSO, OTSG, PowerLaw, theory
+
+SHAPES = ((1, 3), (3, 5), (5, 10))
+
+
+def problems(seed, count):
+    """A dense gamma*, correlated instruments in unequal units, and a theta* of any size."""
+    generator = np.random.default_rng(seed)
+    for i in range(count):
+        d_x, d_z = SHAPES[i % len(SHAPES)]
+        units = 3 ** generator.uniform(-1, 1, d_z)
+        yield jaxiv.LinearIV(
+            d_x,
+            d_z,
+            rho=generator.uniform(0, 4),
+            sigma=generator.uniform(0.3, 1),
+            theta_star=generator.choice([1, 3]) * generator.normal(size=d_x),
+            gamma_star=generator.normal(size=(d_z, d_x)),
+            instrument_cov=toeplitz(generator.choice([0, 0.5, 0.9]) ** np.arange(d_z))
+            * np.outer(units, units),
+        )
+
+
+def algorithms(problem, steps):
+    """The default steps, a slower decay from the same first step, and a tenth of that step held constant."""
+    for kind in (OTSG, CSO):
+        default = jaxiv.with_defaults(problem, kind(), steps)
+        first = [rule(1.0) for rule in (default.alpha, default.beta)]
+        yield (kind.__name__, "default"), default
+        yield (kind.__name__, "t^-0.6"), kind(*(PowerLaw(rate * 21**0.6, 0.6, 20.0) for rate in first))
+        yield (kind.__name__, "constant"), kind(*(PowerLaw(rate / 10, 0.0) for rate in first))
+
+
+def accuracy(seed, count, steps, trials):
+    gaps, stops = {}, np.geomspace(10, steps, 15).round().astype(int)
+    for problem in problems(seed, count):
+        named = dict(algorithms(problem, steps))
+        result = jaxiv.simulate(problem, list(named.values()), steps, trials, checkpoints=stops)
+        for (key, algorithm), simulated in zip(named.items(), result["mse"].values, strict=True):
+            gap = np.abs(theory.predicted_error(problem, algorithm, stops, check=False) / simulated - 1)
+            gaps.setdefault(key, []).append(gap[stops >= theory.trusted_from(problem, algorithm, steps)])
+    for key, each in gaps.items():
+        every = np.concatenate(each)
+        shares = [f"{a:.1%}" for a in (np.median(every), every.max())] if every.size else ["", ""]
+        yield *key, f"{sum(map(bool, map(len, each)))} of {count}", len(every), *shares
+
+
+def growth(steps, trials):
+    for norm in (0.1, 1, 3, 10):
+        problem = jaxiv.LinearIV(4, 8, theta_star=norm / 2)
+        simulated = jaxiv.simulate(problem, [OTSG(), CSO()], steps, trials, checkpoints=1)["mse"].values[
+            :, -1
+        ]
+        predicted = [theory.predicted_error(problem, one, steps, check=False) for one in (OTSG(), CSO())]
+        ratios = np.ravel([predicted, simulated], "F") / theory.efficiency_bound(problem, steps)
+        yield norm, *(f"{ratio:.3g}" for ratio in ratios)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seed", type=int, default=1, help="0 chose the threshold of `trusted_from`")
+    parser.add_argument("--problems", type=int, default=12)
+    args = parser.parse_args()
+    jaxiv.configure_cpu()
+    warnings.simplefilter("ignore", jaxiv.JaxivWarning)
+    began = time.perf_counter()
+    theory.predicted_error(jaxiv.LinearIV(8, 16), OTSG(), 10**9)
+    print(f"OTSG (8, 16) at 1e9 steps: {time.perf_counter() - began:.2f} s, with its imports")
+    header = ["algorithm", "steps", "problems trusted", "checkpoints", "median gap", "largest gap"]
+    table(header, accuracy(args.seed, args.problems, 30_000, 4096))
+    table(
+        ["norm of theta*", "OTSG, predicted", "simulated", "CSO, predicted", "simulated"],
+        growth(100_000, 1024),
+    )
