@@ -5,9 +5,11 @@
 #include <string.h>
 #ifdef __AVX512F__
 #include <immintrin.h>
+#define LANES 16
+#else
+#define LANES 8
 #endif
 
-#define LANES 16
 typedef float F __attribute__((vector_size(4 * LANES)));
 typedef uint32_t U __attribute__((vector_size(4 * LANES)));
 typedef int32_t I __attribute__((vector_size(4 * LANES)));

@@ -104,8 +104,8 @@ def own_rows(configured, plain, rounds):
         timed = race({"ours": (configured, *ours), "baseline": baseline}, rounds)
         return name, goals.at_most(name, timed["ours"].seconds / timed["baseline"].seconds, most)
 
-    medium, small = MAIN._replace(trials=2048), Work("otsg", 2, 4, 4096, 10_000)
-    for work in (medium, small, Work("otsg", 1, 1, 4096, 20_000)):
+    medium, small = MAIN, Work("otsg", 2, 4, 4096, 30_000)
+    for work in (medium, small, Work("otsg", 1, 1, 4096, 50_000)):
         name = (
             f"`sample(key)` with `split`, normal and uniform draws, ({work.d_x}, {work.d_z}), over `LinearIV`"
         )

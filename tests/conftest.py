@@ -31,6 +31,7 @@ QUICK = {
     "test_layers.py": [""],
     "test_limits.py": ["too_large"],
     "test_machine.py": [""],
+    "test_reference.py": [""],
     "test_readers.py": [""],
     "test_study.py": [""],
     "test_survival.py": ["the_first_saved"],

@@ -4,8 +4,10 @@ import os
 import re
 import subprocess
 import sys
+import types
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import nbclient
 import nbformat
 import pytest
@@ -23,16 +25,20 @@ def blocks(page):
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
-def test_examples(page, tmp_path):
+def test_examples(page, tmp_path, monkeypatch):
     environment = os.environ | {
         "MPLBACKEND": "Agg",
         "PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}",
     }
     code = "\n".join(text for kind, text in blocks(page) if kind == "python")
     shell = "\n".join(text for kind, text in blocks(page) if kind == "sh")
-    for command in ([sys.executable, "-c", code], ["bash", "-ec", shell]):
-        done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
-        assert done.returncode == 0 and "JaxivWarning" not in done.stderr, done.stderr
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(os, "environ", dict(os.environ))
+    monkeypatch.setitem(sys.modules, "example", module := types.ModuleType("example"))
+    exec(compile(code, page.name, "exec"), vars(module))  # a JaxivWarning is an error here
+    plt.close("all")
+    done = subprocess.run(["bash", "-ec", shell], env=environment, capture_output=True, text=True)
+    assert done.returncode == 0 and "warning:" not in done.stderr, done.stderr
     for text in (text for kind, text in blocks(page) if kind == "toml"):
         (tmp_path / "page.toml").write_text(text)
         assert jaxiv.load_study(tmp_path / "page.toml").run(steps=50, trials=8).sizes["trial"] == 8

@@ -161,6 +161,9 @@ class Policy:
         lanes = FEWEST_LANES if whole_loops() or each <= FEWEST_LANES else 2 * FEWEST_LANES
         while lanes < min(each, 256) and 2 * lanes * (state_bytes + 2 * row_bytes) <= L1_BYTES:
             lanes *= 2
+        # Of the narrower tiles, the one that leaves the busiest worker least to do. Each has some overhead.
+        widths = range(lanes, 0, -FEWEST_LANES)
+        lanes = min(widths, key=lambda width: ceil_div(each, width) * (width + (8 if whole_loops() else 32)))
         if trials <= 4 or FEWEST_LANES * state_bytes > L2_BYTES:
             lanes = 1  # vectorise along the coefficients instead
         lanes = self.lanes or lanes

@@ -60,7 +60,11 @@ def find(
 
     A number that varies has a leading axis of points.
     """
-    contents = _ranks((vary, a.shape, digest([a])) for a, vary in zip(numbers, varies, strict=True))
+    shapes = [a.shape for a in numbers]  # a table of data is slow to digest, and has no equal
+    contents = _ranks(
+        (vary, a.shape, shapes.count(a.shape) > 1 and digest([a]))
+        for a, vary in zip(numbers, varies, strict=True)
+    )
     twin = _twins(kernel, contents)
     varied = frozenset(i for i, vary in enumerate(varies) if vary)
     labels = {i: _ranks(row.tobytes() for row in numbers[i]) for i in varied}

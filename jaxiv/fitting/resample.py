@@ -71,6 +71,7 @@ def resample(
             np.linalg.solve(to_x, theta),
             np.linalg.solve(to_z, gamma @ to_x),
         )
-    return Resampled(
-        Row(z[order], x[order], outcome[order, 0]), theta, gamma, cells, tuple(design.names("exog", "endog"))
-    )
+    rows = Row(z[order], x[order], outcome[order, 0])
+    for array in (*rows[:3], theta):
+        array.flags.writeable = False
+    return Resampled(rows, theta, gamma, cells, tuple(design.names("exog", "endog")))

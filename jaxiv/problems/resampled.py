@@ -1,7 +1,12 @@
 """A data set as a problem."""
 
+import copy
+from collections.abc import Callable
+from typing import Any
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.tree_util import Partial
 
 from jaxiv.core import checks
@@ -24,15 +29,25 @@ class Resampled(Problem):
     names: tuple[str, ...] = field((), static=True)
 
     def source(self, reads: tuple[str, ...] = Row._fields) -> Source:
-        # In one table, so that a row costs one trip to memory.
-        table = checks.namespace(self.rows).column_stack(self.rows[:3])
-        return Source(Partial(_draw, table, self.rows.z[0], self.cells), 0)
+        return Source(Partial(_draw, self._once("table", _table), self.rows.z[0], self.cells), 0)
 
     def moments(self) -> Moments:
-        return Moments.of(self.rows, self.theta_star)
+        return copy.copy(self._once("moments", lambda rows: Moments.of(rows, self.theta_star)))
+
+    def _once(self, name: str, compute: Callable[[Row], Any]) -> Any:
+        """A pass over all the rows can take longer than the run. Rows that can be written to may change."""
+        if any(not isinstance(a, np.ndarray) or a.flags.writeable for a in (*self.rows[:3], self.theta_star)):
+            return compute(self.rows)
+        known = vars(self).setdefault("_known", {})
+        return known[name] if name in known else known.setdefault(name, compute(self.rows))
 
     def __repr__(self) -> str:
         return f"Resampled({len(self.rows.y):,} rows, coefficients {self.names})"
+
+
+def _table(rows: Row) -> ArrayLike:
+    """So that a row costs one trip to memory."""
+    return checks.namespace(rows).column_stack(rows[:3])
 
 
 def _draw(table: jax.Array, like_z: jax.Array, cells: jax.Array | None, key: jax.Array) -> Row:
