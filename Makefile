@@ -18,7 +18,7 @@ demo: $(VENV)/.installed
 	$(BIN)/jaxiv run demo --out out/demo --overwrite
 
 test: $(VENV)/.installed-dev
-	$(BIN)/pytest -n 2 -q
+	$(BIN)/pytest -n 2 --dist worksteal -q
 
 quick: $(VENV)/.installed-dev
 	$(BIN)/pytest -n 2 -q --quick

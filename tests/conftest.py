@@ -18,7 +18,10 @@ THOROUGH = bool(os.environ.get("JAXIV_TEST_ALL"))
 if not THOROUGH and "optimization_level" not in (flags := os.environ.get("XLA_FLAGS", "")):
     os.environ["XLA_FLAGS"] = f"{flags} --xla_backend_optimization_level=1".strip()  # it compiles sooner
 # These run many programs for a few steps each, so they do without LLVM's optimisations.
-BRIEF = {"test_gradients.py", "test_optax.py", "test_own_code.py"}
+BRIEF = {
+    f"test_{name}.py"
+    for name in ("contracts", "gradients", "optax", "own_code", "release", "sharing", "wide")
+}
 
 # What --quick runs of these files: the tests whose ids start so, after "test_". Of any other file, or if none
 # of these names is left, it runs the first test. The benchmarks are slow, and no part of the package.

@@ -194,13 +194,13 @@ def _std_error(result: xr.Dataset, metric: str, weight: xr.DataArray) -> tuple[x
         return xr.dot(weight, result[each], dim="step").std(
             "trial", ddof=1, skipna=False
         ) / trials**0.5, trials - 1
-    if metric == "mse" and "trial_group" in result.dims and trials >= GROUPS:
-        sums = xr.dot(weight, result["mse_groups"] - result["mse"], dim="step")
-        variance = (sums**2 * xr.DataArray(group_sizes(trials), dims="trial_group")).sum(
-            "trial_group", skipna=False
-        )
-        return (variance / (GROUPS - 1) / trials) ** 0.5, GROUPS - 1
-    return xr.dot(abs(weight), variable(result, f"{metric}_se"), dim="step"), max(trials - 1, 1)
+    widest = xr.dot(abs(weight), result[f"{metric}_se"], dim="step")
+    if metric != "mse" or "trial_group" not in result.dims or trials < GROUPS:
+        return widest, max(trials - 1, 1)
+    gaps = xr.dot(weight, result["mse_groups"] - result["mse"], dim="step")
+    variance = xr.dot(gaps**2, xr.DataArray(group_sizes(trials), dims="trial_group"), dim="trial_group")
+    # Points that an earlier release began have no groups.
+    return ((variance / (GROUPS - 1) / trials) ** 0.5).fillna(widest), GROUPS - 1
 
 
 def _inside(steps: np.ndarray, window: tuple[float, float] | None) -> np.ndarray:

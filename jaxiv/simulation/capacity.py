@@ -67,7 +67,7 @@ def _check_moments(request: Request) -> None:
 
 def _check_result(request: Request, coefficients: int, metrics: int) -> None:
     stops = len(request.checkpoints)
-    summary = request.points * (POINT_BYTES + 8 * stops * (10 + 2 * metrics))
+    summary = request.points * (POINT_BYTES + 8 * stops * (10 + 2 * metrics + 8 * (not request.keep_trials)))
     each = metrics - 1 + coefficients * request.keep_paths
     kept = request.points * request.trials * (stops * each + coefficients) * request.dtype.itemsize
     remedy = "set keep_trials=False, or use" if summary < machine.free_memory() else "use"

@@ -8,7 +8,6 @@ import jax
 import numpy as np
 
 from jaxiv._version import __version__
-from jaxiv.core.errors import InputError
 from jaxiv.engine import noise
 from jaxiv.execution.parts import Part
 from jaxiv.execution.tally import GROUPS, PATHS, PER_COEFFICIENT, QUANTILES, Tally, group_sizes
@@ -37,10 +36,8 @@ class Collector:
         self._dims = dict.fromkeys((*PER_COEFFICIENT, *PATHS), "coef")  # of the vectors
         every = [shapes for planned in plan.jobs for shapes in planned.shapes]
         for name, _ in request.metrics:
-            if len(shapes := {len(one.observed[name]) for one in every}) > 1:
-                raise InputError(f"the metric {name!r} is a scalar for some points and a vector for others")
-            like_theta = all(one.observed[name] == (one.coefficients,) for one in every)
-            if shapes == {1}:
+            if every[0].observed[name]:
+                like_theta = all(one.observed[name] == (one.coefficients,) for one in every)
                 self._dims[name] = "coef" if like_theta else f"{name}_entry"
                 self._sizes[self._dims[name]] = max(one.observed[name][0] for one in every)
         # Names that came after the first release give way to the user's own.

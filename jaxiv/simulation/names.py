@@ -69,6 +69,8 @@ def check_distinct(
         {"trial", "coef", "theta", "sq_error"} if keep_trials else {"coef"} if "width" in measured else set()
     )
     vectors = {name for one in shapes for name, _ in metrics if one.observed[name]}
+    if mixed := [name for name in sorted(vectors) if not all(one.observed[name] for one in shapes)]:
+        raise InputError(f"the metric {mixed[0]!r} is a scalar for some points, and a vector for others")
     taken |= {"coef"} if vectors else set()
     if clash := {f"{name}_entry" for name in vectors} & {*swept, *dict(metrics)}:
         raise InputError(f"the name {min(clash)!r} is needed for the entries of a metric that is a vector")

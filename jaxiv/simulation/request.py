@@ -66,9 +66,7 @@ def checked_request(
     for name in options.keys() - Options.__annotations__.keys():
         raise unknown("argument", name, ["steps", "trials", "seed", *Options.__annotations__])
     steps = checks.count("steps", steps, high=noise.MAX_STEPS)
-    policy = options.get("policy") or Policy()
-    if not isinstance(policy, Policy):
-        raise InputError(f"policy must be a jaxiv.Policy, got {policy!r}")
+    policy = checked_policy(options.get("policy"))
     keep_trials = checks.flag("keep_trials", options.get("keep_trials", True))
     keep_paths = checks.flag("keep_paths", options.get("keep_paths", False))
     if keep_paths and not keep_trials:
@@ -90,6 +88,12 @@ def checked_request(
         checks.flag("overwrite", options.get("overwrite", False)),
         keep_paths,
     )
+
+
+def checked_policy(policy: Any) -> Policy:
+    if policy is not None and not isinstance(policy, Policy):
+        raise InputError(f"policy must be a jaxiv.Policy, got {policy!r}")
+    return policy or Policy()
 
 
 def checkpoints_for(steps: int, checkpoints: Any) -> np.ndarray:

@@ -7,6 +7,7 @@ they are traced. For a user's own problem, or a function `phi`, the moments are 
 from jaxiv.core.types import Moments
 from jaxiv.theory.closed import (
     Theorem1Bound,
+    check_gaussian,
     efficiency_bound,
     gmm_covariance,
     long_run_factor,
@@ -20,12 +21,12 @@ from jaxiv.theory.closed import (
     tosg_limit,
     twosls_covariance,
 )
-from jaxiv.theory.closed import check_gaussian as check_gaussian
 from jaxiv.theory.predicted import predicted_error, trusted_from
 
 __all__ = [
     "Moments",
     "Theorem1Bound",
+    "check_gaussian",
     "efficiency_bound",
     "gmm_covariance",
     "long_run_factor",

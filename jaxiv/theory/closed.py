@@ -195,7 +195,7 @@ def tosg_error(problem: Problem, alpha: Any, steps: int, theta0: ArrayLike = Non
 
 
 def check_gaussian(problem: Problem) -> None:
-    """Refuse a problem that `tosg_error` does not cover."""
+    """Refuse a `problem` that `tosg_error` does not cover."""
     own_rows = type(problem).moments is Problem.moments
     gaussian = isinstance(problem, ConfoundedIV) and not own_rows and problem.phi == "identity"
     shift = getattr(problem, "confounder_mean", 0.0)

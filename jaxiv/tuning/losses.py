@@ -28,7 +28,7 @@ from jaxiv.problems import Problem
 from jaxiv.simulation import probe
 from jaxiv.simulation.kernels import Setup, kernel_of
 from jaxiv.simulation.metrics import Metric, observer, twosls_variance
-from jaxiv.simulation.request import checkpoints_for
+from jaxiv.simulation.request import checked_policy, checkpoints_for
 from jaxiv.tuning.space import Space
 
 OBJECTIVES = ("final", "average", "test_mse")
@@ -75,7 +75,7 @@ class Loss:
         setup = Setup.of(problem, [algorithm], [observe])
         (self._kernel, numbers), self._places = kernel_of(setup), setup.places(0)
         self._numbers = [at_precision(number, self._dtype) for number in numbers]
-        self._algorithm, self._policy = algorithm, policy or Policy()
+        self._algorithm, self._policy = algorithm, checked_policy(policy)
         self._decode = trace(_decode, algorithm, space.encode(algorithm), space=space)
         # For each entry of the code, the kernel's numbers that it moves.
         slopes = self._decoded(space.encode(algorithm))[1]

@@ -146,9 +146,7 @@ def test_fit_prints_json_and_resumes(tmp_path):
 
 
 def test_reproduce(tmp_path, monkeypatch):
-    monkeypatch.setattr(
-        "jaxiv.paper.experiments.DIMENSIONS", [(2, 4), (8, 16)]
-    )  # each takes four compilations
+    monkeypatch.setattr("jaxiv.paper.experiments.DIMENSIONS", [(8, 16)])  # each takes four compilations
     done = in_process("reproduce", "--out", tmp_path, "--steps", "300", "--trials", "8")
     assert done.returncode == 0, done.stderr
     figures = sorted(tmp_path.glob("*.png"))

@@ -39,10 +39,10 @@ def test_gradients_match_finite_differences(name, x64):
         algorithm, problem = rebuild(flat)
         return jaxiv.rollout(problem, algorithm, 45, 5, checkpoints=[20])["sq_error"].mean()
 
-    value = jax.jit(loss)
+    both = jax.jit(jax.value_and_grad(loss))
     direction = np.random.default_rng(0).normal(size=start.shape) * start  # zeros, such as burn_in, stay
-    slope = (value(start + 1e-6 * direction) - value(start - 1e-6 * direction)) / 2e-6
-    np.testing.assert_allclose(jax.jit(jax.grad(loss))(start) @ direction, slope, rtol=1e-5)
+    slope = (both(start + 1e-6 * direction)[0] - both(start - 1e-6 * direction)[0]) / 2e-6
+    np.testing.assert_allclose(both(start)[1] @ direction, slope, rtol=1e-5)
 
 
 def test_both_modes_of_tuning_agree_with_nested_recomputation(x64, monkeypatch):

@@ -74,7 +74,7 @@ CASES = [
     (lambda: simulate(P, jaxiv.SGD(model=lambda p, x: p @ x), 10), "needs theta0"),
     (lambda: simulate(P, jaxiv.SGD(0.1, np.ones(3), lambda p, x: p * x), 10), "must return a scalar"),
     (lambda: simulate(P, OTSG(), 10, metrics={"mse": len}), "taken"),
-    (lambda: simulate(P, OTSG(), 10, metrics={"all": lambda e, p: e.theta}), "must be a scalar"),
+    (lambda: simulate(P, OTSG(), 10, metrics={"all": lambda e, p: e.gamma}), "a scalar or a vector"),
     (lambda: simulate(P, jaxiv.Averaged(OTSG(), burn_in=10), 10), "burn_in"),
     (
         lambda: sweep(P, OTSG(), {"alpha.scal": [1]}, 10),
