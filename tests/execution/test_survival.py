@@ -193,7 +193,10 @@ def test_a_full_disk(tmp_path, monkeypatch):
 def test_the_first_saved_formats_still_open(tmp_path):
     shutil.copytree(DATA / "run-v1", tmp_path / "run")
     study = jaxiv.load_study(DATA / "study-v1.toml")
-    assert_same_numbers(jaxiv.load(tmp_path / "run"), study.run(), rtol=1e-3)
+    added_since = ["theta_star", "mse_groups"]
+    assert_same_numbers(
+        jaxiv.load(tmp_path / "run"), study.run().drop_vars(added_since, errors="ignore"), rtol=1e-3
+    )
     assert_same_numbers(
         study.run(steps=40, trials=12, out=tmp_path / "run"), study.run(steps=40, trials=12), rtol=1e-3
     )
