@@ -40,7 +40,6 @@ SIZES = {
     Work("otsg", 7, 13, 3000, 10_000): None,
     Work("otsg", 7, 13, 60, 200_000): None,
     Work("otsg", 3, 5, 130, 400_000): None,
-    MAIN: None,
 }
 goals = Goals()
 
@@ -72,10 +71,10 @@ def rates(work, configured, plain, rounds):
     return found, timed["jaxiv"].first
 
 
-def main_rows(configured, plain, rounds, measured, only):
+def main_rows(configured, plain, rounds, measured, only, shorter):
     for name, (work, least) in ROWS.items():
         if only in name:
-            found, compiling = rates(work, configured, plain, rounds)
+            found, compiling = rates(work._replace(steps=work.steps // shorter), configured, plain, rounds)
             measured[name] = found
             ratios = [
                 goals.at_least(f"{name}, against {b}", found["jaxiv"] / found[b], least.get(b))
@@ -87,16 +86,12 @@ def main_rows(configured, plain, rounds, measured, only):
             yield name, f"{found['jaxiv']:.3g}", *ratios, bare, f"{compiling:.1f}"
 
 
-def size_rows(configured, plain, rounds):
-    with process("avx2") as narrow:
-        for work, least in SIZES.items():
-            ways = {"own": (configured, work), "avx2": (narrow, work._replace(avx2=True))}
-            contenders = {(way, "jaxiv"): (where, "work.ours", own) for way, (where, own) in ways.items()}
-            contenders |= {(way, "C"): (plain, "baselines.c", own) for way, (_, own) in ways.items()}
-            timed, name = race(contenders, rounds), f"OTSG ({work.d_x}, {work.d_z}), {work.trials:,} trials"
-            own, avx2 = (timed[way, "C"].seconds / timed[way, "jaxiv"].seconds for way in ways)
-            slowed = timed["own", "jaxiv"].seconds / timed["avx2", "jaxiv"].seconds
-            yield name, goals.at_least(f"{name}, against C", own, least), f"{avx2:.3g}", f"{slowed:.2f}"
+def size_rows(configured, plain, rounds, avx2):
+    for work, least in SIZES.items():
+        work, name = work._replace(avx2=avx2), f"OTSG ({work.d_x}, {work.d_z}), {work.trials:,} trials"
+        timed = race({"jaxiv": (configured, "work.ours", work), "C": (plain, "baselines.c", work)}, rounds)
+        ratio = goals.at_least(f"{name}, against C", timed["C"].seconds / timed["jaxiv"].seconds, least)
+        yield name, f"{work.size / timed['jaxiv'].seconds / 1e6:.3g}", ratio
 
 
 def own_rows(configured, plain, rounds):
@@ -198,15 +193,20 @@ def main():
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--only", nargs="+", choices=["main", "sizes", "own", "other", "commands"])
     parser.add_argument("--rows", default="", help="of the main table, those with this text in their name")
+    parser.add_argument("--shorter", type=int, default=1, help="divide the main table's horizons by this")
+    parser.add_argument("--avx2", action="store_true", help="hold jaxiv and C to AVX2 in the table of sizes")
     parser.add_argument("--chart", type=Path, default=Path("out/speed.png"))
     args, measured = parser.parse_args(), {}
     print(f"Python {sys.version.split()[0]}, JAX {importlib.metadata.version('jax')}, {CORES} cores")
-    with process() as configured, process("plain") as plain:
+    with process() as configured, process("plain") as plain, process("avx2") as narrow:
         both = configured, plain, args.rounds
         header = ["work", "M steps/s", *(f"x {b}" for b in BASELINES), "unconfigured", "compile, s"]
         tables = {
-            "main": (header, main_rows(*both, measured, args.rows)),
-            "sizes": (["work", "x C", "x C, both on AVX2", "speed on AVX2"], size_rows(*both)),
+            "main": (header, main_rows(*both, measured, args.rows, args.shorter)),
+            "sizes": (
+                ["work", "M steps/s", "x C"],
+                size_rows(narrow if args.avx2 else configured, *both[1:], args.avx2),
+            ),
             "own": (["work", "time"], own_rows(*both)),
             "other": (["measure", "ratio"], other_rows(*both)),
             "commands": (["command", "seconds to the first line", "to the end"], command_rows(args.rounds)),

@@ -25,7 +25,7 @@ class Problem(Spec):
 
     - `sample(key)`, which returns one `Row`;
     - `noise_size()` and `transform(normals)`, which maps that many standard normals to a `Row`. This is
-      about three times as fast.
+      two to four times as fast.
 
     >>> import jaxiv
     >>> class Uniform(jaxiv.Problem):
@@ -132,6 +132,11 @@ def as_floats(row: Any) -> Row:
 
 
 def _sample(problem: Problem, key: jax.Array) -> Row:
+    """`jax.random` is slow to trace, and a run needs the row in several programs, so they share one trace."""
+    return trace(_sampled, problem, key)(problem, key) if checks.traced(key) else _sampled(problem, key)
+
+
+def _sampled(problem: Problem, key: jax.Array) -> Row:
     return as_floats(problem.sample(key))
 
 

@@ -218,3 +218,18 @@ def test_a_float32_grid_is_selected_as_it_was_typed():
     result = jaxiv.sweep(jaxiv.LinearIV(), jaxiv.SGD(), {"alpha": grid}, 10, 4)
     for label in (0.03, np.float32(0.03), float(grid[1])):
         assert result.sel(alpha=label).identical(result.isel(alpha=1))
+
+
+def test_a_run_traces_sample_once():
+    traces = []
+
+    class Counted(jaxiv.Problem):
+        theta_star = np.array([2.0])
+
+        def sample(self, key):
+            traces.append(key)
+            z, h = jax.random.normal(key, (2, 1))
+            return jaxiv.Row(z, z + h, 2 * (z + h)[0] + h[0])
+
+    jaxiv.simulate(Counted(), jaxiv.OTSG(), steps=10, trials=8)
+    assert len(traces) == 1
