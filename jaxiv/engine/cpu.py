@@ -1,8 +1,11 @@
 """Process-wide CPU settings. This module does not import JAX, which reads them when it starts."""
 
+import functools
 import glob
+import importlib.metadata
 import importlib.util
 import os
+import re
 
 from jaxiv.core.errors import InputError
 
@@ -15,6 +18,9 @@ INTERLEAVE = "-force-target-max-vector-interleave"
 IN_ANY_LOOP = {"-small-loop-cost": 1_000_000, "-force-target-num-vector-regs": 1024}
 # Sums are cut to this length. Unrolling a longer loop, over trials, multiplies the time to compile.
 UNROLL = "-unroll-full-max-count"
+# From this jaxlib on, LLVM accepts those flags and ignores them. It still heeds one that forces the count,
+# and two vectors of 16 are as many as the narrowest tile has.
+DEAF_SINCE, FORCED, MOST_FORCED = (0, 12, 1), "-force-vector-interleave", 2
 DEVICE_FILES = ("/dev/nvidia*", "/dev/dxg", "/dev/kfd", "/dev/accel*", "/dev/vfio/[0-9]*")
 
 
@@ -30,7 +36,11 @@ def configure_cpu(*, cache: str | os.PathLike[str] | None = None, interleave: in
     """
     if interleave not in (1, 2, 4):
         raise InputError(f"interleave must be 1, 2 or 4, got {interleave!r}")
-    settings = {WHOLE_LOOPS: 100_000_000, INTERLEAVE: int(interleave), **IN_ANY_LOOP, UNROLL: 16}
+    settings = {WHOLE_LOOPS: 100_000_000}
+    if _jaxlib_version() < DEAF_SINCE:
+        settings |= {INTERLEAVE: int(interleave), **IN_ANY_LOOP, UNROLL: 16}
+    else:
+        settings |= {FORCED: min(int(interleave), MOST_FORCED)}
     flags = os.environ.get("XLA_FLAGS", "")
     missing = ",".join(f"{name}={value}" for name, value in settings.items() if name not in flags)
     if missing and not _finds_accelerator():
@@ -50,6 +60,16 @@ def configure_cpu(*, cache: str | os.PathLike[str] | None = None, interleave: in
 def whole_loops() -> bool:
     """Whether a loop compiles to one function. Otherwise each of its operations costs a dispatch."""
     return WHOLE_LOOPS in os.environ.get("XLA_FLAGS", "")
+
+
+def limits_unrolling() -> bool:
+    """Whether LLVM leaves a loop over 32 trials to be vectorised. Otherwise it unrolls it into scalars."""
+    return UNROLL in os.environ.get("XLA_FLAGS", "") and _jaxlib_version() < DEAF_SINCE
+
+
+@functools.cache
+def _jaxlib_version() -> tuple[int, ...]:
+    return tuple(map(int, re.findall(r"\d+", importlib.metadata.version("jaxlib"))))
 
 
 def _finds_accelerator() -> bool:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import os
 from typing import Any, NamedTuple
 
 import jax
@@ -10,9 +11,9 @@ import numpy as np
 from jaxiv.core import checks
 from jaxiv.core.arithmetic import ceil_div, even_share
 from jaxiv.core.machine import cores
-from jaxiv.engine.cpu import whole_loops
+from jaxiv.engine.cpu import limits_unrolling, whole_loops
 
-PASSES = "xla_disable_hlo_passes"
+PASSES, LEVEL = "xla_disable_hlo_passes", "xla_backend_optimization_level"
 # Each is probed, because JAX raises on an option that its version does not know.
 CPU_OPTIONS = {
     "xla_cpu_prefer_vector_width": 512,
@@ -65,6 +66,9 @@ class TileShape:
         options = {} if self.wide else compiler_options()
         if self.large and PASSES in options:  # as one function, JAX 0.10 leaves its long loops scalar
             options[PASSES] += ",small-while-loop-hoisting"
+        narrow = options and self.lanes == FEWEST_LANES and not limits_unrolling()
+        if narrow and LEVEL not in os.environ.get("XLA_FLAGS", ""):
+            options[LEVEL] = 2  # which unrolls only loops half as long
         return tuple(options.items())
 
 
@@ -158,12 +162,14 @@ class Policy:
         # A tile's state stays in or near the L1 cache, and a block of its rows in L2.
         group = even_share(points, POINTS)
         each = ceil_div(trials, max(self.workers() // ceil_div(points, group), 1))
-        lanes = FEWEST_LANES if whole_loops() or each <= FEWEST_LANES else 2 * FEWEST_LANES
+        lanes = FEWEST_LANES if limits_unrolling() or each <= FEWEST_LANES else 2 * FEWEST_LANES
         while lanes < min(each, 256) and 2 * lanes * (state_bytes + 2 * row_bytes) <= L1_BYTES:
             lanes *= 2
         # Of the narrower tiles, the one that leaves the busiest worker least to do. Each has some overhead.
         widths = range(lanes, 0, -FEWEST_LANES)
-        lanes = min(widths, key=lambda width: ceil_div(each, width) * (width + (8 if whole_loops() else 32)))
+        lanes = min(
+            widths, key=lambda width: ceil_div(each, width) * (width + (8 if limits_unrolling() else 32))
+        )
         if trials <= 4 or FEWEST_LANES * state_bytes > L2_BYTES:
             lanes = 1  # vectorise along the coefficients instead
         lanes = self.lanes or lanes

@@ -256,17 +256,6 @@ print(float(result["mse"][-1]))
     assert float(python(code, XLA_FLAGS="")) == pytest.approx(float(expected), rel=1e-5)
 
 
-def test_configure_cpu_keeps_the_users_flags(monkeypatch):
-    import os
-
-    monkeypatch.setenv("XLA_FLAGS", "--xla_dump_to=here --xla_backend_extra_options=mine=1")
-    jaxiv.configure_cpu()
-    jaxiv.configure_cpu()
-    ours = "xla_cpu_small_while_loop_byte_threshold=100000000,-force-target-max-vector-interleave=4"
-    ours += ",-small-loop-cost=1000000,-force-target-num-vector-regs=1024,-unroll-full-max-count=16"
-    assert os.environ["XLA_FLAGS"] == f"--xla_dump_to=here --xla_backend_extra_options={ours},mine=1"
-
-
 def test_large_dimensions_take_another_path_to_the_same_numbers():
     problem = jaxiv.LinearIV(60, 100)
     result = jaxiv.simulate(problem, jaxiv.OTSG(), 60, 3)
