@@ -94,8 +94,10 @@ def size_rows(configured, plain, rounds, avx2):
         yield name, f"{work.size / timed['jaxiv'].seconds / 1e6:.3g}", ratio
 
 
-def own_rows(configured, plain, rounds):
+def own_rows(configured, plain, rounds, only):
     def over(name, ours, baseline, most):
+        if only not in name:
+            return None
         timed = race({"ours": (configured, *ours), "baseline": baseline}, rounds)
         return name, goals.at_most(name, timed["ours"].seconds / timed["baseline"].seconds, most)
 
@@ -106,7 +108,7 @@ def own_rows(configured, plain, rounds):
         )
         yield over(name, ("own.sampled", Own(work, "uniform")), (configured, "work.ours", work), 3)
     for draws in ("t", "categorical"):
-        own = Own(small._replace(trials=512, steps=2000), draws)
+        own = Own(small._replace(steps=2000), draws)
         name = f"the same at (2, 4) with a {draws} draw, over textbook JAX"
         yield over(name, ("own.sampled", own), (plain, "own.textbook", own), 1)
     for work, rows in ((medium, 5000), (medium, 250_000), (small, 5000)):
@@ -192,7 +194,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--only", nargs="+", choices=["main", "sizes", "own", "other", "commands"])
-    parser.add_argument("--rows", default="", help="of the main table, those with this text in their name")
+    parser.add_argument("--rows", default="", help="of the tables main and own, those with this text in their name")
     parser.add_argument("--shorter", type=int, default=1, help="divide the main table's horizons by this")
     parser.add_argument("--avx2", action="store_true", help="hold jaxiv and C to AVX2 in the table of sizes")
     parser.add_argument("--chart", type=Path, default=Path("out/speed.png"))
@@ -207,7 +209,7 @@ def main():
                 ["work", "M steps/s", "x C"],
                 size_rows(narrow if args.avx2 else configured, *both[1:], args.avx2),
             ),
-            "own": (["work", "time"], own_rows(*both)),
+            "own": (["work", "time"], filter(None, own_rows(*both, args.rows))),
             "other": (["measure", "ratio"], other_rows(*both)),
             "commands": (["command", "seconds to the first line", "to the end"], command_rows(args.rounds)),
         }
