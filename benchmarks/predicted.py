@@ -69,7 +69,7 @@ def growth(steps, trials):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seed", type=int, default=1, help="0 chose the threshold of `trusted_from`")
+    parser.add_argument("--seed", type=int, default=3, help="0 to 2 chose the thresholds of `trusted_from`")
     parser.add_argument("--problems", type=int, default=12)
     args = parser.parse_args()
     jaxiv.configure_cpu()

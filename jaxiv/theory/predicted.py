@@ -19,6 +19,7 @@ from jaxiv.theory.two_stage import Curve, Noise
 MOST_STEPS = 2**31 - 1
 DOUBT = 0.1  # the largest share of the error that may be only roughly known
 EARLIEST = 100  # before this step, single rows still matter
+EARLY = 1000  # before this one the rough parts are rougher, so they count twice
 STEP_BY_STEP = 100_000  # of TOSG
 
 
@@ -57,8 +58,8 @@ def predicted_error(
 def trusted_from(problem: Problem, algorithm: Algorithm, steps: int = 10**9) -> float:
     """The step from which `predicted_error` can be trusted to about 15%, or infinity if there is none.
 
-    From there on, the parts of it that are only roughly known make less than a tenth of it. For OTSG and
-    CSO it is never before step 100.
+    From there on, the parts of it that are only roughly known make less than a tenth of it, and before
+    step 1,000 a twentieth. For OTSG and CSO it is never before step 100.
 
     Args:
         problem: As in `predicted_error`.
@@ -119,6 +120,7 @@ def _curve(problem: Problem, algorithm: Any, steps: np.ndarray) -> tuple[Stretch
             error, doubt = _compiled_curve(given, time.rates, tuple(time.counts.tolist()), otsg)
         else:
             error, doubt = two_stage.curve(*given, time, otsg)
+        doubt = doubt * np.where(time.ends < EARLY, 2, 1)
         return time, Curve(_overflowed(error), doubt + np.where(time.ends < EARLIEST, np.inf, 0))
 
 
