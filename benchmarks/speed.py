@@ -194,7 +194,9 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--only", nargs="+", choices=["main", "sizes", "own", "other", "commands"])
-    parser.add_argument("--rows", default="", help="of the tables main and own, those with this text in their name")
+    parser.add_argument(
+        "--rows", default="", help="of the tables main and own, those with this text in their name"
+    )
     parser.add_argument("--shorter", type=int, default=1, help="divide the main table's horizons by this")
     parser.add_argument("--avx2", action="store_true", help="hold jaxiv and C to AVX2 in the table of sizes")
     parser.add_argument("--chart", type=Path, default=Path("out/speed.png"))

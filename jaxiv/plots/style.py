@@ -227,7 +227,9 @@ class _RoundTicks(LogLocator):
 def log_ticks(axis: Axis) -> None:
     def label(value: float, _: Any) -> str:
         low, high = sorted(axis.get_view_interval())
-        return rf"$10^{{{round(math.log10(value))}}}$" if high > 300 * low else number(value, 6, 1e4)
+        if high > 300 * low:
+            return rf"$10^{{{round(math.log10(value))}}}$"
+        return number(value, 6, math.inf if low > 5e-5 and high < 2e5 else 1)  # one notation for the axis
 
     axis.set_major_locator(_RoundTicks())
     axis.set_major_formatter(FuncFormatter(label))

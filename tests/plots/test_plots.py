@@ -133,6 +133,15 @@ def test_no_legend_covers_data_and_short_log_axes_have_plain_ticks(rich):
         assert len(ticks) > 1 and all(re.fullmatch(r"[\d.]+", tick) for tick in ticks)
 
 
+@pytest.mark.parametrize(
+    ("limits", "powers"), [((1e3, 1e5), False), ((1e4, 1e6), True), ((1e-5, 1e-3), True)]
+)
+def test_an_axis_keeps_to_one_notation(rich, limits, powers):
+    ax = plots.convergence(first(rich))
+    ax.set_xlim(limits)
+    assert {"10^" in label.get_text() for label in ax.get_xticklabels()} == {powers}
+
+
 def test_paths_bias_and_quantiles_are_those_of_the_result(rich):
     one = first(rich)
     errors = (one["theta"] - one["theta_star"]).values
