@@ -2,6 +2,7 @@ site_name: jaxiv
 site_dir: out/site
 strict: true
 use_directory_urls: false  # so that it can be read from the disk
+exclude_docs: "*.py*"
 theme:
   name: readthedocs
   highlightjs: false
@@ -24,6 +25,7 @@ plugins:
         python:
           options:
             force_inspection: true  # our classes become dataclasses as they are defined
+            extensions: [docs/fences.py]
             show_root_heading: true
             heading_level: 3
             show_source: false
@@ -33,5 +35,7 @@ plugins:
             filters: ["!^_"]
             docstring_options:
               ignore_init_summary: true
+              returns_multiple_items: false
+              returns_named_value: false
               warn_missing_types: false
               warn_unknown_params: false  # one entry may name several; tests/test_reference.py checks them

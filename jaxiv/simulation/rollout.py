@@ -51,7 +51,7 @@ def rollout(
         checkpoints: As in `simulate`, but by default only the last step.
 
     Returns:
-        Arrays of shape (checkpoint, trial): "sq_error", "diverged" and the other metrics; and "theta" of
+        "sq_error", "diverged" and the other metrics, each of shape (checkpoint, trial); and "theta" of
         shape (checkpoint, trial, coef). A diverged trial has an infinite "sq_error", and adds nothing to
         any derivative.
     """
