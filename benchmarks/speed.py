@@ -86,12 +86,13 @@ def main_rows(configured, plain, rounds, measured, only, shorter):
             yield name, f"{found['jaxiv']:.3g}", *ratios, bare, f"{compiling:.1f}"
 
 
-def size_rows(configured, plain, rounds, avx2):
-    for work, least in SIZES.items():
-        work, name = work._replace(avx2=avx2), f"OTSG ({work.d_x}, {work.d_z}), {work.trials:,} trials"
-        timed = race({"jaxiv": (configured, "work.ours", work), "C": (plain, "baselines.c", work)}, rounds)
-        ratio = goals.at_least(f"{name}, against C", timed["C"].seconds / timed["jaxiv"].seconds, least)
-        yield name, f"{work.size / timed['jaxiv'].seconds / 1e6:.3g}", ratio
+def size_rows(plain, rounds, avx2):
+    with process("avx2" if avx2 else "configured") as ours:
+        for work, least in SIZES.items():
+            work, name = work._replace(avx2=avx2), f"OTSG ({work.d_x}, {work.d_z}), {work.trials:,} trials"
+            timed = race({"jaxiv": (ours, "work.ours", work), "C": (plain, "baselines.c", work)}, rounds)
+            ratio = goals.at_least(f"{name}, against C", timed["C"].seconds / timed["jaxiv"].seconds, least)
+            yield name, f"{work.size / timed['jaxiv'].seconds / 1e6:.3g}", ratio
 
 
 def own_rows(configured, plain, rounds, only):
@@ -202,15 +203,12 @@ def main():
     parser.add_argument("--chart", type=Path, default=Path("out/speed.png"))
     args, measured = parser.parse_args(), {}
     print(f"Python {sys.version.split()[0]}, JAX {importlib.metadata.version('jax')}, {CORES} cores")
-    with process() as configured, process("plain") as plain, process("avx2") as narrow:
+    with process() as configured, process("plain") as plain:
         both = configured, plain, args.rounds
         header = ["work", "M steps/s", *(f"x {b}" for b in BASELINES), "unconfigured", "compile, s"]
         tables = {
             "main": (header, main_rows(*both, measured, args.rows, args.shorter)),
-            "sizes": (
-                ["work", "M steps/s", "x C"],
-                size_rows(narrow if args.avx2 else configured, *both[1:], args.avx2),
-            ),
+            "sizes": (["work", "M steps/s", "x C"], size_rows(plain, args.rounds, args.avx2)),
             "own": (["work", "time"], filter(None, own_rows(*both, args.rows))),
             "other": (["measure", "ratio"], other_rows(*both)),
             "commands": (["command", "seconds to the first line", "to the end"], command_rows(args.rounds)),

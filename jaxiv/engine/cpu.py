@@ -32,7 +32,8 @@ def configure_cpu(*, cache: str | os.PathLike[str] | None = None, interleave: in
 
     Args:
         cache: A folder for JAX's compilation cache, so that later processes skip compilation.
-        interleave: The most vectors that a compiled loop keeps in flight: 1, 2 or 4.
+        interleave: The most vectors that a compiled loop keeps in flight: 1, 2 or 4. From JAX 0.12.1 on,
+            4 counts as 2.
     """
     if interleave not in (1, 2, 4):
         raise InputError(f"interleave must be 1, 2 or 4, got {interleave!r}")

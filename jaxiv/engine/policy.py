@@ -166,10 +166,8 @@ class Policy:
         while lanes < min(each, 256) and 2 * lanes * (state_bytes + 2 * row_bytes) <= L1_BYTES:
             lanes *= 2
         # Of the narrower tiles, the one that leaves the busiest worker least to do. Each has some overhead.
-        widths = range(lanes, 0, -FEWEST_LANES)
-        lanes = min(
-            widths, key=lambda width: ceil_div(each, width) * (width + (8 if limits_unrolling() else 32))
-        )
+        widths, overhead = range(lanes, 0, -FEWEST_LANES), 8 if limits_unrolling() else 32
+        lanes = min(widths, key=lambda width: ceil_div(each, width) * (width + overhead))
         if trials <= 4 or FEWEST_LANES * state_bytes > L2_BYTES:
             lanes = 1  # vectorise along the coefficients instead
         lanes = self.lanes or lanes
