@@ -16,7 +16,7 @@ from jaxiv.core import checks
 from jaxiv.core.errors import InputError
 from jaxiv.core.linalg import solve_psd
 from jaxiv.core.spec import field, option
-from jaxiv.core.types import Estimate, Row, Setting, Tree
+from jaxiv.core.types import ArrayLike, Estimate, Row, Setting, Tree
 
 INTERVALS = ("random_scaling", "sandwich")
 
@@ -66,6 +66,9 @@ class Averaged(Algorithm):
                 f"burn_in = {self.burn_in:.0f} leaves nothing of {setting.steps} steps to average"
             )
         return self.replace(algorithm=self.algorithm.resolve(setting.changed(setting.steps, averaged=True)))
+
+    def rows_without_estimate(self) -> ArrayLike:
+        return self.burn_in
 
     def first_stage_function(self) -> Callable[[Tree, jax.Array], jax.Array] | None:
         return self.algorithm.first_stage_function()

@@ -12,7 +12,7 @@ from jaxiv.core import checks
 from jaxiv.core.errors import InputError
 from jaxiv.core.spec import Spec, field
 from jaxiv.core.tracing import is_built_in_class
-from jaxiv.core.types import Estimate, Row, Setting, Tree
+from jaxiv.core.types import ArrayLike, Estimate, Row, Setting, Tree
 from jaxiv.models import Model
 from jaxiv.optimizers import as_step
 from jaxiv.schedules import StepRule
@@ -124,6 +124,10 @@ class Algorithm(Spec):
     def half_width(self, state: Any, t: jax.Array) -> jax.Array | None:
         """Half the width of a confidence interval for each coefficient, if the algorithm has one."""
         return None
+
+    def rows_without_estimate(self) -> ArrayLike:
+        """How many first rows leave it with no estimate yet, as a pilot or a burn-in does."""
+        return 0
 
     def instrument(self, state: Any, row: Row) -> jax.Array:
         """The w of the moment condition E[w (y - x.theta)] = 0 that is solved. The sandwich needs it."""

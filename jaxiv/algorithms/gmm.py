@@ -11,7 +11,7 @@ from jaxiv.core import checks
 from jaxiv.core.errors import InputError
 from jaxiv.core.linalg import solve_psd
 from jaxiv.core.spec import field, option
-from jaxiv.core.types import Estimate, Row, Setting, Tree
+from jaxiv.core.types import ArrayLike, Estimate, Row, Setting, Tree
 from jaxiv.schedules import PowerLaw, StepRule
 
 PILOT = 1000
@@ -71,6 +71,9 @@ class S2SLS(Algorithm):
                 f"instruments, and below the {setting.steps:,} steps"
             )
         return super().resolve(setting).replace(pilot=pilot)
+
+    def rows_without_estimate(self) -> ArrayLike:
+        return self.pilot - 1
 
     def init(self, d_x: int, d_z: int) -> Tree:
         zero, pilot = jnp.zeros(d_x), Pilot(jnp.zeros(d_z), jnp.zeros(()), jnp.zeros(()))
