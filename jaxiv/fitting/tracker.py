@@ -16,7 +16,7 @@ from jaxiv.fitting.design import ROLES, Design
 from jaxiv.fitting.moments import LARGEST_TABLE, Sums, kept, table_shape
 from jaxiv.fitting.stream import OWN_PILOT, Stream
 
-FORMAT, FORMAT_VERSION = "jaxiv fit", 2
+FORMAT, FORMAT_VERSION = "jaxiv fit", 3
 BLOCK_ROWS = 2048
 LARGEST_PILOT_BYTES = 128_000_000
 
