@@ -5,9 +5,10 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from jaxiv.storage.trials import PATHS as PATHS
+
 QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
 PER_COEFFICIENT = ("coverage", "width")
-PATHS = ("theta_path", "theta_star_path")  # these have no statistics
 GROUPS = 16  # trial k is in group k % GROUPS
 
 # A histogram key is (point, step, bin). A bin is a float32's exponent and leading 8 bits, so its
@@ -46,7 +47,7 @@ class Tally:
                 continue
             mask = np.expand_dims(dead, tuple(range(2, values.ndim - 1)))
             arrays[f"mean.{name}"], arrays[f"m2.{name}"] = _moments(values, mask)
-            if keep_trials and name not in PER_COEFFICIENT:
+            if keep_trials:
                 arrays[f"each.{name}"] = errors if name == "sq_error" else values
         keys = counts = np.zeros(0, np.int64)
         if not keep_trials:
@@ -59,10 +60,23 @@ class Tally:
 
     def then(self, later: "Tally") -> "Tally":
         """The same trials, with later steps."""
-        arrays = {name: np.concatenate([a, later.arrays[name]]) for name, a in self.arrays.items()}
+        earlier = self.with_every_metric_kept().arrays
+        arrays = {name: np.concatenate([a, later.arrays[name]]) for name, a in earlier.items()}
         return Tally(
             np.concatenate([self.steps, later.steps]), self.trials, arrays, *self._histogram_with(later)
         )
+
+    def with_every_metric_kept(self) -> "Tally":
+        """With NaN for each trial's coverage and width, if an earlier release kept only their means."""
+        if "each.sq_error" not in self.arrays:
+            return self
+        dtype = self.arrays["each.sq_error"].dtype
+        unknown = {
+            f"each.{name}": np.full((*self.arrays[f"mean.{name}"].shape, self.trials), np.nan, dtype)
+            for name in self.names
+            if f"each.{name}" not in self.arrays
+        }
+        return dataclasses.replace(self, arrays=self.arrays | unknown)
 
     def at(self, steps: np.ndarray) -> "Tally":
         """Only these steps. An extended run has also recorded its earlier ends."""

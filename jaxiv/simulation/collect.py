@@ -49,7 +49,7 @@ class Collector:
         totals: list[Tally] = []
         kept: list[Part] = []
         for part in parts:
-            tallies = [tally.at(self._request.checkpoints) for tally in part.tallies]
+            tallies = [tally.at(self._request.checkpoints).with_every_metric_kept() for tally in part.tallies]
             totals = [a.merge(b) for a, b in zip(totals, tallies, strict=True)] if totals else tallies
             if self._request.keep_trials:
                 kept.append(Part(part.step, (), tallies, part.thetas))
@@ -79,6 +79,8 @@ class Collector:
             for name in (kept[0] if kept else ())
             if name == "theta" or name.startswith("each.")
         }
+        if "each.width" in each:
+            _mark_intervals(each, total)
         for name, dims, values in _statistics(total, each, self._dims):
             self._put(name, ("step", *dims), where, values.swapaxes(0, 1))
         if "groups" in total.arrays and not self._taken & {"mse_groups", "trial_group"}:
@@ -88,9 +90,31 @@ class Collector:
         if kept:
             self._put("theta", ("trial", "coef"), where, each["theta"].swapaxes(1, 2))
 
+    def _blank_checkpoints_without_estimate(self) -> None:
+        """What was measured in a pilot or a burn-in is a placeholder's error: neither a result nor a loss."""
+        waits = np.array([point.algorithm.rows_without_estimate() for point in self._plan.points], float)
+        too_early = self._request.checkpoints <= waits[:, None]
+        if not too_early.any():
+            return
+        of_the_problem = {"efficiency_bound", "theta_star_path"} - self._taken
+        for name, (dims, values) in self._variables.items():
+            if name == "theta":
+                values[too_early[:, -1]] = np.nan
+            elif "step" in dims and name not in of_the_problem:
+                values[too_early] = 0 if name == "diverged" else np.nan
+
+    def _record_levels(self) -> None:
+        """As a variable, because joining results keeps the configuration of the first alone."""
+        if "coverage" in self._variables and "nominal_coverage" not in self._taken:
+            levels = (getattr(point.algorithm, "level", None) for point in self._plan.points)
+            known = [level if isinstance(level, float) else np.nan for level in levels]
+            self._variables["nominal_coverage"] = (), np.array(known)
+
     def dataset(self) -> "xr.Dataset":
         import xarray as xr
 
+        self._blank_checkpoints_without_estimate()
+        self._record_levels()
         request = self._request
         outer = ({"algorithm": len(request.algorithms)} if request.labelled else {}) | request.grid.sizes
         variables = {
@@ -131,6 +155,21 @@ class Collector:
         self._variables[name][1][index] = values
 
 
+def _mark_intervals(each: dict[str, np.ndarray], total: Tally) -> None:
+    """In place, give each trial's coverage and width the meaning that their means have.
+
+    They are NaN where no trial has an interval yet. A diverged trial covers nothing, and is infinitely wide.
+    """
+    widths, covered = each["each.width"], each.get("each.coverage")
+    diverged = np.isinf(each["each.sq_error"])
+    diverged = np.expand_dims(diverged, tuple(range(2, widths.ndim - 1)))
+    widths[total.arrays["mean.width"] == 0] = np.nan
+    if covered is not None:
+        np.copyto(covered, np.nan, where=np.isnan(widths))
+        np.copyto(covered, 0, where=diverged)
+    np.copyto(widths, np.inf, where=diverged)
+
+
 def _statistics(
     tally: Tally, each: dict[str, np.ndarray], vectors: dict[str, str]
 ) -> Iterable[tuple[str, tuple[str, ...], np.ndarray]]:
@@ -148,6 +187,9 @@ def _statistics(
             lost = np.inf if name in RESERVED else np.nan
             whole = np.where(living < n, lost, mean)
             std = np.where(living < n, lost, np.sqrt(m2 / (n - 1)) if n > 1 else np.nan)
+        if name in PER_COEFFICIENT:
+            no_interval = (living > 0) & ~(tally.arrays["mean.width"] > 0)
+            whole, std = np.where(no_interval, np.nan, whole), np.where(no_interval, np.nan, std)
         shown = "mse" if name == "sq_error" else name
         yield shown, dims, whole
         yield f"{shown}_se", dims, std / np.sqrt(n)

@@ -21,7 +21,15 @@ pytestmark = pytest.mark.filterwarnings("ignore::jaxiv.JaxivWarning")
 
 
 def assert_released(result, expected):
+    """Releases gave numbers where there was no estimate or no interval yet. Those alone are now missing."""
+    no_interval = np.array(expected.get("width", [1])) == 0
+    no_estimate = np.isnan(result["mse"].values) & no_interval.any(-1)
     for name, values in expected.items():
+        values = np.array(values, float)
+        if name in ("coverage", "width"):
+            values[no_interval] = np.nan
+        elif "step" in result[name].dims:
+            values[no_estimate] = np.nan
         np.testing.assert_allclose(result[name], values, rtol=1e-3, atol=1e-5, err_msg=name)
 
 
