@@ -10,7 +10,10 @@ import numpy as np
 import xarray as xr
 
 from jaxiv.core.errors import InputError
-from jaxiv.storage.results import checkpoint, variable
+from jaxiv.storage.results import checkpoint, require_simulation
+from jaxiv.storage.trials import is_mean, mean_and_spread, refreshed, trial_count, with_trial_count
+
+ERRORS = "coefficient errors"  # no metric can have this name
 
 
 def performance(result: xr.Dataset, step: int | Sequence[int] | None = None) -> xr.Dataset:
@@ -22,61 +25,108 @@ def performance(result: xr.Dataset, step: int | Sequence[int] | None = None) -> 
     ['bias', 'bias_se', 'empirical_se', 'empirical_se_se', 'rmse', 'rmse_se', 'diverged']
 
     Args:
-        result: With its trials kept.
+        result: With its trials kept. Only those that it still holds are measured.
         step: A checkpoint, or several; by default the last. Earlier ones need `keep_paths=True`.
 
     Returns:
         "bias", "empirical_se", "rmse", and for algorithms with intervals "coverage" and "width". Each has its
         Monte Carlo error as "NAME_se". That of "empirical_se" assumes normal estimates. "diverged" counts
-        trials; with any of those the first three measures are NaN.
+        trials; with any of those the first three measures are NaN. All are NaN where an algorithm has no
+        estimate yet, as in a pilot or a burn-in.
     """
-    result = at_steps(result, step)
-    errors = coefficient_errors(result)
-    n = errors.sizes["trial"]
-    if n < 2:
+    result = with_coefficient_errors(refreshed(result), step)
+    errors = result[ERRORS]
+    counted = result["sq_error"].notnull()
+    count = counted.sum("trial")
+    if errors.sizes["trial"] < 2:
         raise InputError("performance measures need at least 2 trials")
-
-    def mean_and_spread(values: xr.DataArray) -> tuple[xr.DataArray, xr.DataArray]:
-        mean = values.mean("trial", skipna=False)
-        return mean, (((values - mean) ** 2).sum("trial", skipna=False) / (n - 1)) ** 0.5
-
-    (bias, spread), (square, spread_of_square) = mean_and_spread(errors), mean_and_spread(errors**2)
-    found: dict[str, Any] = {
+    bias, spread = mean_and_spread(errors, counted)
+    mean_square, spread_of_square = mean_and_spread(errors**2, counted)
+    measures = {
         "bias": bias,
-        "bias_se": spread / n**0.5,
+        "bias_se": spread / count**0.5,
         "empirical_se": spread,
-        "empirical_se_se": spread / (2 * (n - 1)) ** 0.5,
-        "rmse": square**0.5,
-        "rmse_se": spread_of_square / (2 * (n * square.where(square != 0, 1)) ** 0.5),
+        "empirical_se_se": spread / (2 * (count - 1)) ** 0.5,
+        "rmse": mean_square**0.5,
+        "rmse_se": spread_of_square / (2 * (count * mean_square.where(mean_square != 0, 1)) ** 0.5),
     }
     names = ("coverage", "coverage_se", "width", "width_se", "diverged")
-    found |= {name: result[name] for name in names if name in result}
-    return xr.Dataset(found).drop_attrs().assign_attrs(result.attrs, trials=n)
+    measures |= {name: result[name] for name in names if name in result}
+    return with_trial_count(xr.Dataset(measures).drop_attrs().assign_attrs(result.attrs), trial_count(result))
 
 
-def at_steps(result: xr.Dataset, step: Any) -> xr.Dataset:
-    """The result at these checkpoints; by default at its last."""
-    variable(result, "mse")
+def with_coefficient_errors(result: xr.Dataset, step: Any = None) -> xr.Dataset:
+    """A refreshed result at one or several checkpoints, by default the last, with one more variable.
+
+    That is `ERRORS`: theta less theta*, for each trial and coefficient. It is NaN for a trial that has
+    diverged, or has no estimate yet.
+    """
+    require_simulation(result)
     if "step" not in result.dims:
         result = result.expand_dims("step")
-    chosen = result["step"].values[-1] if step is None else step
-    return result.sel(
-        step=[checkpoint(result, one) for one in chosen] if np.ndim(chosen) else checkpoint(result, chosen)
-    )
-
-
-def coefficient_errors(result: xr.Dataset) -> xr.DataArray:
-    """Theta less theta*, for each trial and coefficient. It is NaN for a trial that has diverged."""
+    wanted = result["step"].values[-1] if step is None else step
+    steps = [checkpoint(result, each) for each in wanted] if np.ndim(wanted) else checkpoint(result, wanted)
+    places = np.searchsorted(result["step"].values, steps, side="right") - 1  # joined runs may repeat a step
+    chosen = result.isel(step=places)
     if "theta" not in result:
         raise InputError("this needs each trial's theta, which the result lacks; run with keep_trials=True")
-    if "theta_path" not in result and (result["step"] != result.attrs["steps"]).any():
-        raise InputError(f"theta was kept only at step {result.attrs['steps']:,}; run with keep_paths=True")
-    star = result.get("theta_star_path", result.get("theta_star"))
-    if star is None or "coef" not in star.coords:
+    if not has_paths(result):
+        _check_final_theta(result, places)
+    truth = true_coefficients(chosen)
+    if truth is None:
         raise InputError(
             "the result holds no theta*. A nonlinear model has none; where it moves, run with "
             "keep_paths=True; and for a result of an earlier release, repeat its call with the same `out`"
         )
-    return (result.get("theta_path", result["theta"]).astype(float) - star).where(
-        np.isfinite(result["sq_error"])
-    )
+    errors = chosen["theta_path" if has_paths(result) else "theta"].astype(float) - truth
+    return chosen.assign({ERRORS: errors.where(np.isfinite(chosen["sq_error"]))})
+
+
+def has_paths(result: xr.Dataset) -> bool:
+    """Whether the run kept theta at every checkpoint."""
+    return "theta_path" in result.data_vars and not is_mean(result, "theta_path")
+
+
+def true_coefficients(result: xr.Dataset) -> xr.DataArray | None:
+    """Theta*, at each checkpoint if it moves. None if the result lacks it."""
+    for name in ("theta_star_path", "theta_star"):
+        if name in result.data_vars and not is_mean(result, name):
+            return result[name]
+    return None
+
+
+def _check_final_theta(result: xr.Dataset, places: Any) -> None:
+    """Refuse the checkpoints at these places unless every point with an estimate there took "theta" then."""
+    is_final = _is_final_step(result)
+    has_estimates = (result["sq_error"] < np.inf).any("trial")
+    if (has_estimates & ~is_final).isel(step=places).any():
+        at_some_point = is_final.any([dim for dim in is_final.dims if dim != "step"])
+        final_steps = result["step"].values[at_some_point.values].tolist() or [result.attrs.get("steps")]
+        where = " or ".join(f"{step:,}" if step else "the last" for step in final_steps)
+        raise InputError(f"theta was kept only at step {where}; run with keep_paths=True")
+
+
+def _is_final_step(result: xr.Dataset) -> xr.DataArray:
+    """For each point and checkpoint, whether "theta" was taken there.
+
+    Runs of several lengths may have been joined, so the attribute "steps" can be stale. But theta was taken
+    where its distance from theta* is the recorded error.
+    """
+    is_last = result["step"].isin([result.attrs.get("steps", 0)])
+    truth = true_coefficients(result)
+    if truth is None:
+        return is_last
+
+    def length(vectors: xr.DataArray) -> xr.DataArray:
+        return ((vectors**2).sum("coef") if "coef" in vectors.dims else abs(vectors) ** 2) ** 0.5
+
+    with np.errstate(all="ignore"):
+        distance = length(result["theta"].astype(float) - truth)
+        recorded = result["sq_error"] ** 0.5
+        rounding = 1e-5 * recorded + 4 * np.finfo(result["theta"].dtype).eps * length(truth)
+    alive = recorded < np.inf
+    too_far = (distance > recorded + rounding).any("trial")
+    too_near = ((distance < recorded - rounding) & alive).any("trial")
+    matches = ~too_far & ~too_near & alive.any("trial")
+    # With only some of the coefficients selected, the distance falls short at every step.
+    return matches if matches.any() else is_last & ~too_far

@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from jaxiv.analysis.labels import Digits
 from jaxiv.core import checks
 from jaxiv.core.errors import InputError
-from jaxiv.storage.results import each_trial, variable
+from jaxiv.storage.results import each_trial, std_error, variable
+from jaxiv.storage.trials import mean_and_spread, refreshed, require_dataset, trial_count, with_trial_count
 
 
 @dataclasses.dataclass(frozen=True)
@@ -22,6 +24,7 @@ class Best:
         std_error: Of that mean.
         diverged_share: Of its trials.
         result: The sweep at that point.
+        label: The point in words, with enough digits to tell it from its neighbours.
     """
 
     point: dict[str, Any]
@@ -29,12 +32,12 @@ class Best:
     std_error: float
     diverged_share: float
     result: xr.Dataset = dataclasses.field(repr=False)
+    label: str = dataclasses.field(default="", repr=False, compare=False)
 
     def __str__(self) -> str:
-        where = ", ".join(
-            f"{k} = {v:.4g}" if isinstance(v, float) else f"{k} = {v}" for k, v in self.point.items()
-        )
-        return f"{self.value:.4g} +- {self.std_error:.2g} at {where} ({self.diverged_share:.1%} diverged)"
+        where = self.label or ", ".join(f"{name} = {value}" for name, value in self.point.items())
+        share = f"{self.diverged_share:.1%}" if not 0 < self.diverged_share < 0.001 else "under 0.1%"
+        return f"{self.value:.4g} +- {self.std_error:.2g} at {where} ({share} diverged)"
 
 
 def best(result: xr.Dataset, metric: str = "mse", *, max_diverged: float = 0.0) -> Best:
@@ -49,29 +52,41 @@ def best(result: xr.Dataset, metric: str = "mse", *, max_diverged: float = 0.0) 
             ranked by the mean of their surviving trials, which needs the trials to have been kept.
     """
     allowed = checks.real("max_diverged", max_diverged, checks.Range(0.0, 1.0))
-    final = result.isel(step=-1) if "step" in result.dims else result
-    share, values = final["diverged"] / result.attrs["trials"], variable(final, metric)
-    errors = final.get(f"{metric}_se", values * np.nan)
+    result = refreshed(result)
+    final = result.isel(step=-1, missing_dims="ignore")
+    values = variable(final, metric)
+    errors = std_error(final, metric)
+    count = trial_count(result).isel(step=-1, missing_dims="ignore")
+    share = variable(final, "diverged") / count.clip(min=1)
     if allowed:
-        alive = each_trial(final, metric).where(np.isfinite(final["sq_error"])).astype(float)
-        count = alive.count("trial")
-        values = alive.sum("trial") / count.where(count > 0)
-        errors = (((alive - values) ** 2).sum("trial") / (count * (count - 1)).where(count > 1)) ** 0.5
+        trial_values = each_trial(final, metric)
+        survivors = np.isfinite(final["sq_error"]) & trial_values.notnull()
+        values, spread = mean_and_spread(trial_values, survivors)
+        errors = spread / survivors.sum("trial") ** 0.5
     if not values.ndim or set(values.dims) != set(share.dims):
         raise InputError(
             f"best needs a sweep, and one value of {metric} for each point; its dimensions are {values.dims}"
         )
     ranked = values.where((share <= allowed) & np.isfinite(values))
+    if values.isnull().all() and not share.any():
+        raise InputError(f"no point has a value of {metric} at its last checkpoint; select a later one")
     if ranked.isnull().all():
         raise InputError(
             f"no point has a finite {metric}: at best {float(share.min()):.1%} of a point's trials diverged. "
             "Sweep smaller steps, or raise max_diverged"
         )
     index = dict(zip(values.dims, np.unravel_index(np.nanargmin(ranked.values), values.shape), strict=True))
-    labels = {str(k): c.isel(index, missing_dims="ignore").item() for k, c in values.coords.items() if c.ndim}
-    labels.pop("point", None)
-    value, error, lost = (float(a.isel(index)) for a in (values, errors, share))
-    return Best(labels, value, error, lost, result.isel(index))
+    fields = {str(name): labels for name, labels in values.coords.items() if labels.ndim and name != "point"}
+    point = {name: labels.isel(index, missing_dims="ignore").item() for name, labels in fields.items()}
+    label = ", ".join(f"{name} = {Digits(fields[name], 4).label(point[name])}" for name in point)
+    return Best(
+        point,
+        value=float(values.isel(index)),
+        std_error=float(errors.isel(index)),
+        diverged_share=float(share.isel(index)),
+        result=result.isel(index),
+        label=label,
+    )
 
 
 def compare(first: xr.Dataset, second: xr.Dataset, metric: str = "mse", *, level: float = 0.95) -> xr.Dataset:
@@ -88,21 +103,60 @@ def compare(first: xr.Dataset, second: xr.Dataset, metric: str = "mse", *, level
     Returns:
         "difference", "std_error", the interval's "low" and "high", "share_lower" (of trials in which
         `first` is lower) and "diverged" (pairs in which either diverged; the difference is then NaN).
+        `table`, `best` and the plots take it as it is.
     """
-    for key in ("seed", "trials", "stream_version"):
+    level = checks.confidence("level", level)
+    _check_paired(first, second)
+    left, right = _aligned(_trials_of(first, metric), _trials_of(second, metric))
+    paired = left["present"] & right["present"]
+    diverged = paired & (left["diverged"] | right["diverged"])
+    differences = (left["value"] - right["value"]).where(~diverged)
+    mean, spread = mean_and_spread(differences, paired)
+    error = spread / paired.sum("trial") ** 0.5
+    reach = error * NormalDist().inv_cdf((1 + level) / 2)
+    comparable = paired & left["value"].notnull() & right["value"].notnull()
+    share_lower, _ = mean_and_spread(left["value"] < right["value"], comparable | diverged)
+    variables = {
+        "difference": mean,
+        "std_error": error,
+        "low": mean - reach,
+        "high": mean + reach,
+        "share_lower": share_lower,
+        "diverged": diverged.sum("trial"),
+    }
+    comparison = xr.Dataset(variables).drop_attrs().assign_attrs(metric=metric, level=level)
+    comparison["difference"].attrs["long_name"] = f"paired difference in {metric}"
+    return with_trial_count(comparison, paired.sum("trial"))
+
+
+def _check_paired(first: xr.Dataset, second: xr.Dataset) -> None:
+    """Refuse runs that did not see the same draws. Of a larger run, the other's trials may be selected."""
+    require_dataset(first)
+    require_dataset(second)
+    same_trials = "trial" in first.coords and np.array_equal(first["trial"], second.get("trial"))
+    for key in ("seed", "stream_version") if same_trials else ("seed", "trials", "stream_version"):
         if first.attrs.get(key) != second.attrs.get(key):
             raise InputError(
                 f"the runs are not paired: {key} is {first.attrs.get(key)} and {second.attrs.get(key)}"
             )
-    a, b = xr.align(*(each_trial(r, metric).astype(float) for r in (first, second)), join="inner")
-    if not a.size:
-        raise InputError("the runs have no checkpoint in common")
-    lost: Any = ~(np.isfinite(a) & np.isfinite(b))
-    gap = a.where(~lost) - b.where(~lost)
-    mean = gap.mean("trial", skipna=False)
-    error = gap.std("trial", skipna=False, ddof=1) / np.sqrt(gap.sizes["trial"])
-    reach = error * NormalDist().inv_cdf((1 + checks.confidence("level", level)) / 2)
-    variables = {"difference": mean, "std_error": error, "low": mean - reach, "high": mean + reach}
-    return xr.Dataset(
-        variables | {"share_lower": (a < b).mean("trial"), "diverged": lost.sum("trial")}
-    ).drop_attrs()
+
+
+def _trials_of(result: xr.Dataset, metric: str) -> xr.Dataset:
+    """Each trial's "value" of the metric, whether the trial is "present", and whether it has "diverged"."""
+    result = refreshed(result)
+    values = each_trial(result, metric).astype(float)
+    errors = result.get("sq_error", values)
+    diverged = (errors == np.inf) | (abs(values) == np.inf).any(set(values.dims) - set(errors.dims))
+    return xr.Dataset({"value": values, "present": errors.notnull(), "diverged": diverged})
+
+
+def _aligned(first: xr.Dataset, second: xr.Dataset) -> tuple[xr.Dataset, xr.Dataset]:
+    """At the labels that both have."""
+    try:
+        first, second = xr.align(first, second, join="inner")
+    except ValueError as error:
+        raise InputError(f"the runs cannot be paired by their labels: {error}") from error
+    for dim, size in first.sizes.items():
+        if not size:
+            raise InputError(f"the runs have no {'checkpoint' if dim == 'step' else dim} in common")
+    return first, second

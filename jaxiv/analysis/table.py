@@ -1,16 +1,18 @@
 """`table`: a result, or what was computed from it, as rows of text, Markdown or LaTeX."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from jaxiv.analysis.labels import Digits
 from jaxiv.analysis.markup import FORMATS, Format
 from jaxiv.core import checks
 from jaxiv.core.errors import InputError
-from jaxiv.storage.results import variable
+from jaxiv.storage.results import std_error, variable
+from jaxiv.storage.trials import refreshed
 
 HEADINGS = {
     "mse": "MSE",
@@ -19,7 +21,10 @@ HEADINGS = {
     "rmse": "RMSE",
     "sq_error_median": "median",
 }
-ROUNDED_LIKE = {"low": "slope", "high": "slope"}
+# These are rounded to the standard error of what `rates` or `compare` estimates, but do not show it.
+INTERVAL_COLUMNS = ("difference", "low", "high")
+INTERVAL_ERRORS = ("slope_se", "std_error")
+LABEL_DIGITS = 6
 MOST_ROWS = 100_000
 
 
@@ -27,7 +32,7 @@ def table(result: xr.Dataset, format: str = "text", *, columns: Sequence[str] | 
     """A row for each algorithm and grid point, with Monte Carlo standard errors in parentheses.
 
     Each value is rounded to the second digit of its standard error. Diverged trials get a column if there are
-    any.
+    any. A dash marks what is missing.
 
     >>> import jaxiv
     >>> result = jaxiv.simulate(jaxiv.LinearIV(2, 4), jaxiv.OTSG(), steps=1000, trials=64)
@@ -35,70 +40,50 @@ def table(result: xr.Dataset, format: str = "text", *, columns: Sequence[str] | 
     [' coef ', '... bias ', '... empirical SE ']
 
     Args:
-        result: Of a simulation or a sweep, of which the last checkpoint is shown; or of `performance` or
-            `rates`.
+        result: Of a simulation or a sweep, of which the last checkpoint is shown; or of `performance`,
+            `rates` or `compare`.
         format: "text", "markdown", or "latex", which needs the booktabs package.
         columns: The variables to show. For a simulation, by default the mean squared error, its ratio to the
             variance of 2SLS, and the coverage and width of any intervals. Those two are then means over the
             coefficients, and their standard errors are upper bounds.
     """
     style = FORMATS[checks.choice("format", format, tuple(FORMATS))]
-    data, names = _chosen(result, columns)
+    data, names = _chosen(refreshed(result), columns)
     if "diverged" in data and "diverged" not in names and data["diverged"].any():
         names.append("diverged")
-    shown = data[[name for one in names for name in (one, f"{one}_se") if name in data]]
     dims = list(dict.fromkeys(str(dim) for name in names for dim in data[name].dims))
-    if "trial" in dims or math.prod(shown.sizes.values()) > MOST_ROWS:
+    if "trial" in dims or math.prod(data.sizes[dim] for dim in dims) > MOST_ROWS:
         raise InputError(
             f"a table takes no trials, and at most {MOST_ROWS:,} rows; pick some with result.sel(...)"
         )
-    rows = shown.to_dataframe(dims).reset_index() if dims else shown.expand_dims("_").to_dataframe()
-    fields = [str(k) for k, c in shown.coords.items() if c.dims == ("point",) and k != "point"]
-    labels = [name for dim in dims for name in (fields or [dim] if dim == "point" else [dim])]
-    if "coef" in dims:  # a sweep over d_x pads the coefficients
-        padding = rows[[name for name in names if "coef" in data[name].dims]].isna().all(axis=1)
-        rows = rows[~padding | (rows.get("diverged", 0) > 0)]
+    labels = {name: Digits(data[name], LABEL_DIGITS) for name in _label_columns(data, dims)}
+    errors = {name: _error_column(data, name) for name in names}
     header = [style.text(name.removeprefix("problem.")) for name in labels]
     header += [style.text(HEADINGS.get(name, name)) for name in names]
-    body = [
-        [
-            style.text(f"{row[name]:.6g}" if isinstance(row[name], float) else str(row[name]))
-            for name in labels
-        ]
-        + [
-            _cell(
-                row[name],
-                row.get(ROUNDED_LIKE.get(name, name) + "_se", math.nan),
-                name in ROUNDED_LIKE,
-                style,
-            )
-            for name in names
-        ]
-        for row in rows.to_dict("records")
-    ]
+    body = []
+    for row in _rows(data, names, errors.values(), dims):
+        cells = [style.text(digits.label(row[name])) for name, digits in labels.items()]
+        for name in names:
+            shows_error = errors[name] == f"{name}_se"
+            cells.append(_cell(row[name], row.get(errors[name], math.nan), shows_error, style))
+        body.append(cells)
     return style.layout(header, body, len(labels))
 
 
 def _chosen(result: xr.Dataset, columns: Sequence[str] | None) -> tuple[xr.Dataset, list[str]]:
-    variable(result, next(iter(getattr(result, "data_vars", "")), "mse"))
-    names = [columns] if isinstance(columns, str) else None if columns is None else list(columns)
-    if "mse" in result:
-        result = result.isel(step=-1, missing_dims="ignore")
-        if "efficiency_bound" in result and "ratio" not in result:
-            bound = result["efficiency_bound"].where(np.isfinite(result["efficiency_bound"]))
-            result = result.assign(ratio=result["mse"] / bound, ratio_se=result["mse_se"] / bound)
-        if names is None:
-            names = [
-                name
-                for name in ("mse", "ratio", "coverage", "width")
-                if name in result and result[name].notnull().any()
-            ]
-            result = result[[k for k in result if "trial" not in result[k].dims]]
-            result = result.mean("coef").astype(float) if "coef" in result.dims else result
-            result["diverged"] = result["diverged"].astype(int)
-    elif names is None:
-        errors = {f"{name}_se" for name in result}
-        names = [str(name) for name in result if name not in errors | {"diverged", "intercept"}]
+    """The data to show, and the names of the columns."""
+    is_simulation = "mse" in result
+    if is_simulation:
+        result = _with_ratio(result.isel(step=-1, missing_dims="ignore"))
+    if columns is not None:
+        names = [columns] if isinstance(columns, str) else list(columns)
+    elif is_simulation:
+        optional = ("ratio", "coverage", "width")
+        names = ["mse", *(name for name in optional if name in result and result[name].notnull().any())]
+        result = _mean_over_coefficients(result, names)
+    else:
+        hidden = {"diverged", "intercept", *(f"{name}_se" for name in result)}
+        names = [str(name) for name in result if name not in hidden]
     if not names:
         raise InputError("there is no column to show")
     for name in names:
@@ -106,7 +91,59 @@ def _chosen(result: xr.Dataset, columns: Sequence[str] | None) -> tuple[xr.Datas
     return result, names
 
 
-def _cell(value: Any, error: float, alone: bool, style: Format) -> str:
+def _with_ratio(result: xr.Dataset) -> xr.Dataset:
+    """With the mean squared error over that of 2SLS, unless a metric has taken the name."""
+    if "efficiency_bound" not in result or "ratio" in result:
+        return result
+    bound = result["efficiency_bound"].where(np.isfinite(result["efficiency_bound"]))
+    return result.assign(ratio=result["mse"] / bound, ratio_se=std_error(result, "mse") / bound)
+
+
+def _mean_over_coefficients(result: xr.Dataset, names: Sequence[str]) -> xr.Dataset:
+    with_errors = [*names, *(f"{name}_se" for name in names)]
+    vectors = [name for name in with_errors if name in result and "coef" in result[name].dims]
+    return result.assign({name: result[name].mean("coef") for name in vectors})
+
+
+def _label_columns(data: xr.Dataset, dims: Sequence[str]) -> list[str]:
+    """The dimensions, but the swept fields in place of the numbers of a list of points."""
+    fields = [
+        str(name) for name, labels in data.coords.items() if labels.dims == ("point",) and name != "point"
+    ]
+    columns = []
+    for dim in dims:
+        columns += fields if dim == "point" and fields else [dim]
+    return columns
+
+
+def _error_column(data: xr.Dataset, name: str) -> str:
+    """The variable that says how to round this one. The data may lack it."""
+    candidates = [f"{name}_se", *(INTERVAL_ERRORS if name in INTERVAL_COLUMNS else ())]
+    return next((candidate for candidate in candidates if candidate in data), "")
+
+
+def _rows(
+    data: xr.Dataset, names: Sequence[str], errors: Iterable[str], dims: Sequence[str]
+) -> list[dict[Any, Any]]:
+    shown = data[list(dict.fromkeys([*names, *filter(None, errors)]))]
+    if not dims:
+        return shown.expand_dims("row").to_dataframe().to_dict("records")
+    frame = shown.to_dataframe(dims).reset_index()
+    if "coef" in dims:
+        padding = _is_padding(data, names).broadcast_like(shown).transpose(*dims)
+        frame = frame[~padding.values.ravel()]
+    return frame.to_dict("records")
+
+
+def _is_padding(data: xr.Dataset, names: Sequence[str]) -> xr.DataArray:
+    """The coefficients that a point lacks, in a sweep over d_x. Where all are missing, none is padding."""
+    vectors = data[[name for name in names if "coef" in data[name].dims]]
+    has_value = vectors.notnull().to_dataarray().any("variable")
+    position = xr.DataArray(np.arange(data.sizes["coef"]), dims="coef")
+    return position > position.where(has_value).max("coef")
+
+
+def _cell(value: Any, error: float, shows_error: bool, style: Format) -> str:
     if isinstance(value, bool):
         return "yes" if value else "no"
     if isinstance(value, int):
@@ -120,6 +157,6 @@ def _cell(value: Any, error: float, alone: bool, style: Format) -> str:
     scale = 0 if -4 <= power <= 4 else power
     digits = [
         f"{number / 10.0**scale:z.{max(scale - last, 0)}f}"
-        for number in (value, error)[: 1 + (known and not alone)]
+        for number in (value, error)[: 1 + (known and shows_error)]
     ]
     return style.number(digits, scale)

@@ -1,7 +1,8 @@
 """Plots of results. Each function draws on `ax`, or on new pyplot axes, and returns them."""
 
-from jaxiv.plots.curves import convergence, coverage, fitted_curve, prediction, reference_slope
+from jaxiv.plots.curves import convergence, coverage, prediction, reference_slope
 from jaxiv.plots.estimates import bias_variance, paths, qq
+from jaxiv.plots.fitted import fitted_curve
 from jaxiv.plots.page import journal, save
 from jaxiv.plots.sweeps import heatmap, profile
 from jaxiv.plots.tuning import history, schedules

@@ -12,6 +12,7 @@ from jaxiv.core import checks
 from jaxiv.core.errors import InputError
 from jaxiv.plots import style
 from jaxiv.storage.results import variable
+from jaxiv.storage.trials import is_mean, refreshed, trial_count
 
 if TYPE_CHECKING:
     from jaxiv.algorithms import Algorithm
@@ -35,10 +36,11 @@ def convergence(
 
     Where trials diverge the mean ends at a cross, their number is in the legend, and the median goes on. A
     metric that is ever negative gets a linear axis. Of a vector, thin lines show the entries around their
-    mean.
+    mean. A curve starts when its algorithm has an estimate, after any pilot or burn-in.
 
     Args:
-        result: Of a simulation, or of a sweep of a few points. A swept number gets a colour scale.
+        result: Of a simulation, or of a sweep of a few points, where a swept number gets a colour scale. Or
+            what `compare` gives, whose difference is drawn in its interval.
         metric: A mean in the result.
         ax: Where to draw.
         band: "quantiles" shades the middle 90% of the trials; "se" the mean's 95% interval, taken on the
@@ -48,21 +50,22 @@ def convergence(
         bound: Draw the variance of 2SLS with "mse", and the floor with "test_mse".
         theory: Further curves by label: values at the checkpoints, or one number.
     """
-    variable(result, metric)
+    metric = style.main_metric(result, metric)
+    result = refreshed(result)
     band = band and checks.choice("band", band, ("quantiles", "se"))
     if "step" not in result[metric].dims:
         raise InputError(
             f"{metric} is not one curve over the steps: its dimensions are {result[metric].dims}"
         )
     check_few(result)
-    label_y, signed = style.label_of(result, metric), style.is_signed(result[metric].values)
-    signed |= metric == "coverage"
+    label_y = style.label_of(result, metric)
+    linear = style.needs_linear_axis(result, metric, result[metric].values)
     ax, steps = style.axes(ax), result["step"].values
-    ax.set(xscale="log", yscale="linear" if signed else "log", xlabel="step $t$", ylabel=label_y)
+    ax.set(xscale="log", yscale="linear" if linear else "log", xlabel="step $t$", ylabel=label_y)
     dotted = False
     for one, label, line in style.curves(result, ax):
         lost = int(one["diverged"].max())
-        if lost or not one[metric].isnull().all():
+        if lost or metric == "mse" or one[metric].notnull().any():
             _mean_and_band(ax, one, metric, band, with_losses(label, one), line)
         if metric == "mse" and (median or lost):
             ax.plot(
@@ -71,6 +74,8 @@ def convergence(
             dotted = True
     if dotted:
         ax.plot([], [], color="grey", linestyle=":", label="median")
+    if style.is_difference(result, metric):
+        ax.axhline(0, **style.THEORY)
     reference = {"mse": ("efficiency_bound", "2SLS variance"), "test_mse": ("test_mse_floor", "floor")}.get(
         metric
     )
@@ -117,15 +122,19 @@ def prediction(problem: "Problem", algorithm: "Algorithm", steps: int, *, ax: Ax
 
 
 def check_few(result: xr.Dataset) -> None:
-    if (count := variable(result, "mse").isel(step=-1, missing_dims="ignore").size) > MOST_CURVES:
+    if (count := variable(result, "diverged").isel(step=-1, missing_dims="ignore").size) > MOST_CURVES:
         raise InputError(
             f"{count} curves are too many to read; pick some with result.sel(...), or draw a heatmap"
         )
 
 
-def with_losses(label: str, one: xr.Dataset) -> str:
-    lost = int(one["diverged"].max())
-    return f"{label} ({lost:,} of {one.attrs['trials']:,} diverged)" if lost else label
+def with_losses(label: str, curve: xr.Dataset) -> str:
+    """The curve's label, which says so if some of its trials diverged, or if it has no estimate to draw."""
+    if diverged := int(curve["diverged"].max()):
+        return f"{label} ({diverged:,} of {int(trial_count(curve).max()):,} diverged)".lstrip()
+    if "mse" in curve and curve["mse"].isnull().all():
+        return f"{label} (no estimate)"
+    return label
 
 
 def reference_slope(slope: float, *, ax: Axes | None = None) -> Axes:
@@ -167,58 +176,31 @@ def coverage(result: xr.Dataset, *, ax: Axes | None = None, level: float | None 
         level: Where to draw the nominal line; by default at each algorithm's own level.
     """
     variable(result, "coverage")
+    result = refreshed(result)
+    if "step" not in result.dims:
+        raise InputError(
+            f"coverage is not one curve over the steps: its dimensions are {result['coverage'].dims}"
+        )
     check_few(result)
     ax, levels = style.axes(ax), set()
     for one, label, line in style.curves(result, ax):
-        shares = one["coverage"].where(one["width"] != 0)
+        shares = one["coverage"]
         shares = shares if "coef" in shares.dims else shares.expand_dims("coef")
         if one["coverage"].notnull().any():
             ax.plot(one["step"], shares.mean("coef"), label=with_losses(label, one), **line)
             low, high = (f.reduce(shares.values, shares.get_axis_num("coef")) for f in (np.fmin, np.fmax))
             ax.fill_between(one["step"], low, high, color=line["color"], alpha=0.15, lw=0)
-            levels.add(
-                style.described(one).get(style.name_of(one), {}).get("level") if level is None else level
-            )
-    for nominal in sorted(one for one in levels if isinstance(one, float)):
-        ax.axhline(nominal, linestyle=":", label=f"{100 * nominal:g}%", **style.THEORY)
+            levels.add(_nominal_level(one) if level is None else level)
+    for nominal in sorted(one for one in levels if isinstance(one, float) and np.isfinite(one)):
+        ax.axhline(nominal, linestyle=":", label=f"{100 * nominal:.10g}%", **style.THEORY)
     ax.set(xscale="log", xlabel="step $t$", ylabel="coverage", ylim=(0, 1.02), yticks=np.linspace(0, 1, 6))
     return style.finish(ax)
 
 
-def fitted_curve(
-    result: xr.Dataset, problem: "Problem", algorithm: "Algorithm", *, ax: Axes | None = None
-) -> Axes:
-    """With one regressor: the final g(theta, x) beside the causal curve; the median and middle 90% of trials.
-
-    Args:
-        result: With its trials kept.
-        problem: That of the run.
-        algorithm: Gives the model, which all algorithms of the result must share.
-        ax: Where to draw.
-    """
-    import jax
-    from jax.flatten_util import ravel_pytree
-
-    from jaxiv.simulation.single import draw, with_defaults
-
-    variable(result, "theta")
-    rows, resolved = draw(problem, 4000), with_defaults(problem, algorithm, result.attrs["steps"])
-    if rows.x.shape[1] != 1:
-        raise InputError(f"a curve needs one regressor, and the problem has {rows.x.shape[1]}")
-    x: Any = np.linspace(np.quantile(rows.x, 0.01), np.quantile(rows.x, 0.99), 200)[:, None]
-    flat, unravel = ravel_pytree(resolved.estimate(resolved.init(1, rows.z.shape[1])).theta)
-    g, ax = resolved.regression() or jax.numpy.vdot, style.axes(ax)
-    for one, label, line in style.curves(result, ax):
-        thetas = one["theta"].values[:, : flat.size].astype(flat.dtype)
-        values = jax.vmap(lambda theta: jax.vmap(g, (None, 0))(unravel(theta), x))(thetas)
-        low, middle, high = np.nanquantile(values, [0.05, 0.5, 0.95], axis=0)
-        ax.plot(x[:, 0], middle, label=with_losses(label, one), **line)
-        ax.fill_between(x[:, 0], low, high, color=line["color"], alpha=0.2, lw=0)
-    curve = problem.curve()
-    truth = x @ problem.truth().theta if curve is None else jax.vmap(curve)(x)
-    ax.plot(x[:, 0], truth, linestyle="--", label="causal curve", **style.THEORY)
-    ax.set(xlabel="$x$", ylabel=r"$g(\theta, x)$")
-    return style.finish(ax)
+def _nominal_level(curve: xr.Dataset) -> Any:
+    if "nominal_coverage" in curve.data_vars and not is_mean(curve, "nominal_coverage"):
+        return float(curve["nominal_coverage"].max())
+    return style.described(curve).get(style.name_of(curve), {}).get("level")  # as earlier releases saved it
 
 
 def _drawable(values: Any, signed: bool = False) -> np.ndarray:
@@ -236,10 +218,10 @@ def _mean_and_band(
     low = high = mean
     if style.entries(one, metric):
         ax.plot(steps, drawable(one[metric].transpose("step", ...)), linewidth=0.5, alpha=0.6, **line)
-    elif band == "quantiles" and metric == "mse":
+    elif band == "quantiles" and metric == "mse" and {0.05, 0.95} <= set(np.ravel(one.get("q", ()))):
         low, high = one["sq_error_quantile"].sel(q=[0.05, 0.95]).transpose("q", "step").values
-    elif band and f"{metric}_se" in one:
-        low, high = style.interval(ax, mean, one[f"{metric}_se"].values)
+    elif band:
+        low, high = style.interval(ax, one, metric)
     ax.fill_between(steps, drawable(low), drawable(high), color=line["color"], alpha=0.15, lw=0)
     before = np.flatnonzero(np.diff(one["diverged"].values > 0) & np.isfinite(mean[:-1]))[:1]
     ax.scatter(steps[before], mean[before], marker="x", color=line["color"])
@@ -248,5 +230,5 @@ def _mean_and_band(
 def _reference(ax: Axes, values: xr.DataArray, label: str) -> None:
     """One line for each distinct curve: the points of a sweep may share it."""
     rows = _drawable(values.transpose(..., "step").values.reshape(-1, values.sizes["step"]))
-    for i, row in enumerate(np.unique(rows[np.isfinite(rows).all(1)], axis=0)):
+    for i, row in enumerate(style.distinct_rows(rows)):
         ax.plot(values["step"], row, linestyle="--", label=None if i else label, **style.THEORY)

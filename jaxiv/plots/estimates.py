@@ -6,11 +6,13 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-from jaxiv.analysis.performance import at_steps, coefficient_errors
+from jaxiv.analysis.performance import ERRORS, has_paths, true_coefficients, with_coefficient_errors
 from jaxiv.core import checks
 from jaxiv.core.errors import InputError
 from jaxiv.plots import style
 from jaxiv.plots.curves import check_few, with_losses
+from jaxiv.storage.results import require_simulation
+from jaxiv.storage.trials import mean_and_spread, refreshed, trial_count
 
 MOST_POINTS = 400  # of one QQ plot
 
@@ -24,20 +26,29 @@ def paths(result: xr.Dataset, coef: int = 0, *, trials: int = 8, ax: Axes | None
         trials: How many of the first trials to draw. One that diverges ends at a cross.
         ax: Where to draw.
     """
+    require_simulation(result)
+    result = refreshed(result)
     check_few(result)
-    if "theta_path" not in result or "step" not in result.dims:
+    if not has_paths(result) or "step" not in result.dims:
         raise InputError("this needs theta at every checkpoint; run with keep_paths=True")
-    result = _one_coefficient(result, coef).isel(trial=slice(checks.count("trials", trials)))
+    result = _one_coefficient(result, coef)
+    trials = checks.count("trials", trials)
     ax, steps = style.axes(ax), result["step"].values
     for one, label, line in style.curves(result, ax):
-        values = one["theta_path"].where(np.isfinite(one["sq_error"])).transpose("step", "trial").values
+        present = np.flatnonzero(one["sq_error"].notnull().any("step"))
+        if not len(present):
+            continue
+        shown = one[["theta_path", "sq_error"]].isel(trial=present[:trials]).transpose("step", "trial")
+        errors = shown["sq_error"].values
+        values = np.where(np.isfinite(errors), shown["theta_path"], np.nan)
         ax.plot(steps, values, linewidth=0.7, alpha=0.8, **line)[0].set_label(with_losses(label, one))
-        last, trial = np.nonzero(np.isfinite(values[:-1]) & np.isnan(values[1:]))
+        last, trial = np.nonzero(np.isfinite(errors[:-1]) & np.isinf(errors[1:]))
         ax.scatter(steps[last], values[last, trial], marker="x", color=line["color"])
-    if (star := result.get("theta_star_path", result.get("theta_star"))) is not None:
+    if (star := true_coefficients(result)) is not None:
         rows = star.broadcast_like(result["step"]).transpose(..., "step").values.reshape(-1, len(steps))
-        ax.plot(steps, np.unique(rows, axis=0).T, linestyle="--", **style.THEORY)[0].set_label(r"$\theta_*$")
-    ax.set(xscale="log", xlabel="step $t$", ylabel=rf"coefficient {coef} of $\theta_t$")
+        for i, row in enumerate(style.distinct_rows(rows)):
+            ax.plot(steps, row, linestyle="--", label=None if i else r"$\theta_*$", **style.THEORY)
+    ax.set(xscale="log", xlabel="step $t$", ylabel=rf"{_coefficient_name(result)} of $\theta_t$")
     return style.finish(ax)
 
 
@@ -51,11 +62,15 @@ def bias_variance(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
         result: With its trials kept.
         ax: Where to draw.
     """
+    result = refreshed(result)
     check_few(result)
-    result = result if "theta_path" in result and "step" in result.dims else at_steps(result, None)
-    errors, ax = coefficient_errors(result), style.axes(ax)
-    mean = errors.mean("trial", skipna=False)
-    parts = {"_bias": mean**2, "_variance": ((errors - mean) ** 2).mean("trial", skipna=False)}
+    every_step = has_paths(result) and "step" in result.dims
+    result = with_coefficient_errors(result, np.unique(result["step"]) if every_step else None)
+    errors, ax = result[ERRORS], style.axes(ax)
+    counted = result["sq_error"].notnull()
+    bias, _ = mean_and_spread(errors, counted)
+    variance, _ = mean_and_spread((errors - bias) ** 2, counted)
+    parts = {"_bias": bias**2, "_variance": variance}
     result = result.assign(
         {k: v.sum("coef", min_count=1) if "coef" in v.dims else v for k, v in parts.items()}
     )
@@ -69,7 +84,8 @@ def bias_variance(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
     ax.set(xscale="log", yscale="log", xlabel="variance", ylabel="squared bias")
     reach = np.array(ax.get_xlim())
     ax.set_xlim(*reach)
-    ax.plot(reach, reach / errors.sizes["trial"], linestyle=":", label="Monte Carlo noise", **style.THEORY)
+    fewest = int(trial_count(result).min())
+    ax.plot(reach, reach / fewest, linestyle=":", label="Monte Carlo noise", **style.THEORY)
     return style.finish(ax)
 
 
@@ -84,11 +100,12 @@ def qq(result: xr.Dataset, coef: int = 0, *, step: int | None = None, ax: Axes |
         step: A checkpoint; by default the last.
         ax: Where to draw.
     """
+    result = refreshed(result)
     check_few(result)
-    result = _one_coefficient(at_steps(result, step), coef)
-    result, ax = result.assign(_error=coefficient_errors(result)), style.axes(ax)
+    result = _one_coefficient(with_coefficient_errors(result, step), coef)
+    ax = style.axes(ax)
     for one, label, line in style.curves(result, ax):
-        errors = np.sort(one["_error"].dropna("trial").values)
+        errors = np.sort(one[ERRORS].dropna("trial").values)
         normal = np.array([NormalDist().inv_cdf((i + 0.5) / len(errors)) for i in range(len(errors))])
         # Evenly along the axis, so that the tails keep all their points.
         shown = np.unique(np.searchsorted(normal, np.linspace(-6, 6, MOST_POINTS)).clip(max=len(errors) - 1))
@@ -97,8 +114,13 @@ def qq(result: xr.Dataset, coef: int = 0, *, step: int | None = None, ax: Axes |
         ax.plot(x, y, label=with_losses(label, one), **line | marks)
     reach = np.array(ax.get_xlim())
     ax.plot(reach, reach, zorder=1, **style.THEORY)
-    ax.set(xlabel="standard normal quantile", ylabel=f"scaled error of coefficient {coef}")
+    ax.set(xlabel="standard normal quantile", ylabel=f"scaled error of {_coefficient_name(result)}")
     return style.finish(ax)
+
+
+def _coefficient_name(result: xr.Dataset) -> str:
+    """By its label, which is not its position once others have been left out."""
+    return f"coefficient {result['coef'].item()}" if "coef" in result.coords else "a coefficient"
 
 
 def _one_coefficient(result: xr.Dataset, coef: int) -> xr.Dataset:

@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import json
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -11,6 +10,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
+from jaxiv.analysis.performance import has_paths
 from jaxiv.analysis.rates import rates
 from jaxiv.core.arithmetic import ceil_div
 from jaxiv.core.errors import InputError
@@ -18,6 +18,8 @@ from jaxiv.plots import page, style
 from jaxiv.plots.curves import convergence, coverage
 from jaxiv.plots.estimates import bias_variance, paths, qq
 from jaxiv.plots.sweeps import heatmap, profile
+from jaxiv.simulation.names import RESERVED
+from jaxiv.storage.trials import is_mean, refreshed
 
 Panel = Callable[..., Any]
 FEW_POINTS = 4
@@ -26,7 +28,7 @@ FEW_POINTS = 4
 def save_report(result: xr.Dataset, folder: Path, formats: Sequence[str] = ("png",)) -> list[Path]:
     return [
         path
-        for name, panels in _figures(result)
+        for name, panels in _figures(refreshed(result))
         for path in style.save(figure(panels, 1 if name in ("sweep", "rates") else 2), folder / name, formats)
     ]
 
@@ -49,7 +51,13 @@ def titled(title: str, panel: Panel, *args: Any, **options: Any) -> Panel:
 
 
 def _figures(result: xr.Dataset) -> Iterator[tuple[str, list[Panel]]]:
-    config, dims = json.loads(result.attrs["config"]), style.grid_dims(result)
+    dims = style.grid_dims(result)
+    if "mse" not in result:  # what `rates` or `compare` gave
+        if dims:
+            yield "sweep", list(_sweep_panels(result, result, dims))
+        if "step" in result.dims and np.prod([result.sizes[dim] for dim in dims]) <= FEW_POINTS:
+            yield "convergence", [functools.partial(convergence, result)]
+        return
     last = result.isel(step=-1, drop=True)
     title = f"{result.attrs['trials']:,} trials; bands hold the middle 90%"
     shown = result
@@ -66,7 +74,8 @@ def _figures(result: xr.Dataset) -> Iterator[tuple[str, list[Panel]]]:
         "convergence",
         [titled(title, convergence, shown, slope=-1 if "efficiency_bound" in result else None)],
     )
-    others = ("first_stage_error", "test_mse", "grad_norm_sq", *config["metrics"])
+    users_metrics = [name for name in map(str, result) if is_mean(result, name) and name not in RESERVED]
+    others = ("first_stage_error", "test_mse", "grad_norm_sq", *users_metrics)
     panels: list[Panel] = [
         functools.partial(convergence, shown, name)
         for name in others
@@ -76,7 +85,7 @@ def _figures(result: xr.Dataset) -> Iterator[tuple[str, list[Panel]]]:
         panels.append(functools.partial(coverage, shown))
     if panels:
         yield "metrics", panels
-    if "theta_path" in shown and "function_error" not in shown:
+    if has_paths(shown) and "function_error" not in shown:
         yield "estimates", [functools.partial(plot, shown) for plot in (paths, bias_variance, qq)]
 
 
@@ -89,13 +98,20 @@ def _sweep_panels(result: xr.Dataset, swept: xr.Dataset, dims: list[str]) -> Ite
         for i in range(result.sizes.get("algorithm", 1)):
             one = result.isel(algorithm=i, missing_dims="ignore")
             at_best: Any = (
-                swept["mse"].isel(algorithm=i, step=-1, missing_dims="ignore").fillna(np.inf).argmin(dims)
+                swept[style.main_metric(swept, "mse")]
+                .isel(algorithm=i, step=-1, missing_dims="ignore")
+                .fillna(np.inf)
+                .argmin(dims)
             )
             one = one.isel({dim: at_best[dim].item() for dim in dims[2:]})
             title = [style.text(one["algorithm"].item())] if "algorithm" in one.coords else []
             yield titled(
                 ", ".join(
-                    title + [f"{style.field(dim)} = {style.text(one[dim].item())}" for dim in dims[2:]]
+                    title
+                    + [
+                        f"{style.field(dim)} = {style.value_labels(result[dim])[one[dim].item()]}"
+                        for dim in dims[2:]
+                    ]
                 ),
                 heatmap,
                 one,

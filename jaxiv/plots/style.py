@@ -1,10 +1,11 @@
 """Colours, labels and ticks, shared by every plot."""
 
+import functools
 import itertools
 import json
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import matplotlib
 import numpy as np
@@ -12,13 +13,16 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.cm import ScalarMappable
-from matplotlib.colors import ListedColormap, LogNorm, Normalize
+from matplotlib.colors import FuncNorm, ListedColormap, LogNorm, Normalize
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
+from jaxiv.analysis.labels import Digits
 from jaxiv.analysis.markup import GREEK
 from jaxiv.core.errors import InputError
 from jaxiv.plots.legends import legend as legend
 from jaxiv.plots.page import save_as as save  # noqa: F401
+from jaxiv.storage.results import std_error, variable
+from jaxiv.storage.trials import require_dataset
 
 # Colour-blind safe, from Okabe and Ito and from Paul Tol. An algorithm has the same colour in every figure.
 COLOURS = {
@@ -52,6 +56,8 @@ SYMBOLS = {name: rf"$\{name}$" for name in GREEK} | {
     "theta_star": r"$\theta_*$",
     "gamma_star": r"$\gamma_*$",
 }
+MOST_TICKS = 8
+CROWDED = 0.05  # two ticks that are closer than this share of a colour bar overlap
 Line = dict[str, Any]
 
 
@@ -77,8 +83,19 @@ def number(value: float, digits: int = 4, plain: float = 1e4) -> str:
             "-", "\N{MINUS SIGN}"
         )
     mantissa, power = f"{value:.{digits - 1}e}".split("e")
-    factor = {1: "", -1: "-"}.get(float(mantissa), rf"{float(mantissa):g}{{\times}}")  # type: ignore[call-overload]
+    mantissa = mantissa.rstrip("0").rstrip(".")
+    factor = {"1": "", "-1": "-"}.get(mantissa, rf"{mantissa}{{\times}}")
     return rf"${factor}10^{{{int(power)}}}$"
+
+
+def value_labels(values: Any, least: int = 4) -> dict[Any, str]:
+    """A label for each value of a swept field, with the digits that tell it from the others."""
+    digits = Digits(values, least)
+    labels = {}
+    for value in np.ravel(values).tolist():
+        is_number = isinstance(value, int | float) and not isinstance(value, bool)
+        labels[value] = number(float(value), digits.of(value)) if is_number else text(value)
+    return labels
 
 
 def field(name: Any) -> str:
@@ -94,6 +111,15 @@ def label_of(result: xr.Dataset, metric: str) -> str:
     return label + "".join(
         f", mean over {'coefficients' if d == 'coef' else 'entries'}" for d in entries(result, metric)
     )
+
+
+def main_metric(result: xr.Dataset, metric: str) -> str:
+    """The metric to draw. "mse" also stands for the slope of `rates` and the difference of `compare`."""
+    require_dataset(result)
+    if metric == "mse" and "mse" not in result:
+        metric = next((name for name in ("slope", "difference") if name in result), metric)
+    variable(result, metric)
+    return metric
 
 
 def entries(result: xr.Dataset, metric: str) -> list[str]:
@@ -129,56 +155,108 @@ def described(result: xr.Dataset) -> dict[str, dict[str, Any]]:
     return {a["name"]: a for a in json.loads(result.attrs.get("config", "{}")).get("algorithms", [])}
 
 
-def name_of(one: xr.Dataset) -> str:
-    return str(one["algorithm"].item()) if "algorithm" in one.coords else next(iter(described(one)), "")
+def name_of(curve: xr.Dataset) -> str:
+    return str(curve["algorithm"].item()) if "algorithm" in curve.coords else next(iter(described(curve)), "")
 
 
-def curves(result: xr.Dataset, ax: Axes | None = None) -> Iterator[tuple[xr.Dataset, str, Line]]:
-    """Each algorithm at each grid point: its part of the result, its label and its line style.
+class Curve(NamedTuple):
+    """One algorithm at one grid point."""
 
-    Given `ax`, the swept field with the most values gets a colour scale there, and labels leave it out.
+    data: xr.Dataset
+    label: str
+    line: Line
+
+
+def curves(result: xr.Dataset, ax: Axes | None = None) -> Iterator[Curve]:
+    """Each algorithm at each grid point, with a label and a line style that no other has.
+
+    Given `ax`, the swept number with the most values gets a colour scale there, and labels leave it out.
     """
-    dims, swept = [str(dim) for dim in result["diverged"].dims if dim != "step"], swept_fields(result)
-    settings, used = described(result), dict[Any, list[Any]]()
-    names, scaled = list(settings), max(swept, key=lambda k: len(np.unique(result[k])), default=None)
-    colours = (
-        _colour_scale(ax, result[scaled]) if ax and scaled and len(np.unique(result[scaled])) > 1 else None
-    )
+    dims = [str(dim) for dim in result["diverged"].dims if dim != "step"]
+    result = _fully_labelled(result)
+    fields = swept_fields(result)
+    scaled_field = _field_to_scale(result, fields) if ax else None
+    scale = _colour_scale(ax, result[scaled_field]) if ax and scaled_field else None
+    other_fields = [name for name in fields if name != scaled_field]
+    labels = {name: value_labels(result[name]) for name in fields}
+    colours = _algorithm_colours(result)
+    sharing_a_colour: dict[Any, list[Any]] = {}
     for index in itertools.product(*(range(result.sizes[dim]) for dim in dims)):
-        one = result.isel(dict(zip(dims, index, strict=True)))
-        name, spelled = (
-            name_of(one),
-            [k for k in swept if not (colours and k == scaled) or one["diverged"].any()],
-        )
-        parts = [text(name)] * ("algorithm" in dims or not swept)
-        label = ", ".join(parts + [f"{field(k)} = {text(one[k].item())}" for k in spelled]) or text(name)
-        other = OTHER_COLOURS[names.index(name) % len(OTHER_COLOURS) if name in names else 0]
-        colour = COLOURS.get(_family(settings.get(name, {})), other)
-        kind = (name, *(one[k].item() for k in swept if k != scaled)) if colours else index
-        kinds = used.setdefault(None if colours else colour, [])
-        kinds += [] if kind in kinds else [kind]
-        marker, dashes = divmod(kinds.index(kind), len(DASHES))
-        line = {
-            "color": colours.to_rgba(one[scaled].item()) if colours else colour,
-            "linestyle": DASHES[dashes],
-        }
-        yield (
-            one,
-            label,
-            line | ({"marker": MARKERS[marker % len(MARKERS)], "markersize": 3} if marker else {}),
-        )
+        data = result.isel(dict(zip(dims, index, strict=True)))
+        algorithm = name_of(data)
+        # A curve that diverged may be too short to find by its colour.
+        named_fields = fields if data["diverged"].any() else other_fields
+        parts = [f"{field(name)} = {labels[name].get(data[name].item(), 'none')}" for name in named_fields]
+        if "algorithm" in dims or not parts:
+            parts.insert(0, text(algorithm))
+        colour: Any
+        if scale:
+            colour = scale.to_rgba(data[scaled_field].item())
+            identity = (algorithm, *(data[name].item() for name in other_fields))
+        else:
+            colour, identity = colours[algorithm], index
+        rivals = sharing_a_colour.setdefault(None if scale else colour, [])
+        if identity not in rivals:
+            rivals.append(identity)
+        yield Curve(data, ", ".join(parts), {"color": colour, **_pattern(rivals.index(identity))})
+
+
+def _fully_labelled(result: xr.Dataset) -> xr.Dataset:
+    """With positions as the labels of any dimension that `concat` added without them."""
+    unlabelled = [dim for dim in grid_dims(result) if dim not in result.coords]
+    return result.assign_coords({dim: np.arange(result.sizes[dim]) for dim in unlabelled})
+
+
+def _field_to_scale(result: xr.Dataset, fields: Sequence[str]) -> str | None:
+    """The swept number with the most values, if any has several."""
+    counts = {name: len(np.unique(result[name])) for name in fields if is_numeric(result[name])}
+    return max((name for name in counts if counts[name] > 1), key=counts.__getitem__, default=None)
+
+
+def is_numeric(values: np.ndarray | xr.DataArray) -> bool:
+    return isinstance(values.dtype, np.dtype) and values.dtype.kind in "iuf"
+
+
+def _algorithm_colours(result: xr.Dataset) -> dict[str, str]:
+    """By name. Those of a joined result that its configuration does not describe get the spare colours."""
+    settings = described(result)
+    shown = np.ravel(result["algorithm"]).tolist() if "algorithm" in result.coords else [name_of(result)]
+    colours = {}
+    for i, name in enumerate(dict.fromkeys([*settings, *map(str, shown)])):
+        spare = OTHER_COLOURS[i % len(OTHER_COLOURS)]
+        colours[name] = COLOURS.get(_family(settings.get(name, {})), spare)
+    return colours
+
+
+def _pattern(rank: int) -> Line:
+    """The dashes, and then markers, of the curve with this rank among those of one colour."""
+    marker, dashes = divmod(rank, len(DASHES))
+    if not marker:
+        return {"linestyle": DASHES[dashes]}
+    return {"linestyle": DASHES[dashes], "marker": MARKERS[marker % len(MARKERS)], "markersize": 3}
 
 
 def _colour_scale(ax: Axes, values: xr.DataArray) -> ScalarMappable:
+    """Draw a colour bar for a swept number, and return what maps its values to colours."""
     levels = np.unique(values).astype(float)
-    colours = ScalarMappable((LogNorm if spans_decades(levels) else Normalize)(levels[0], levels[-1]), SCALE)
-    bar = ax.figure.colorbar(colours, ax=ax, label=field(values.name), aspect=30)
-    if len(levels) <= 8:
-        bar.set_ticks(list(levels), labels=[number(level, 3) for level in levels])
+    levels = levels[np.isfinite(levels)]
+    ticks_each = len(levels) <= MOST_TICKS
+    norm = (LogNorm if spans_decades(levels) else Normalize)(levels[0], levels[-1])
+    if (
+        ticks_each and (np.diff(norm(levels)) < CROWDED).any()
+    ):  # as 0.9, 0.99 and 0.999 are: space them evenly
+        ranks = np.arange(len(levels), dtype=float)
+        to_rank = functools.partial(np.interp, xp=levels, fp=ranks)
+        to_level = functools.partial(np.interp, xp=ranks, fp=levels)
+        norm = FuncNorm((to_rank, to_level), levels[0], levels[-1])
+    scale = ScalarMappable(norm, SCALE)
+    bar = ax.figure.colorbar(scale, ax=ax, label=field(values.name), aspect=30)
+    if ticks_each:
+        bar.set_ticks(list(levels), labels=list(value_labels(levels, 3).values()))
         bar.minorticks_off()
     elif spans_decades(levels):
         log_ticks(bar.ax.yaxis)
-    return colours
+    return scale
 
 
 def final(result: xr.Dataset, wanted: Sequence[str | None]) -> tuple[xr.Dataset, list[str]]:
@@ -191,19 +269,40 @@ def final(result: xr.Dataset, wanted: Sequence[str | None]) -> tuple[xr.Dataset,
             f"this plot needs a sweep over {len(wanted)} field(s), and the result has {dims or 'none'}; "
             "fix the others with result.sel(...)"
         )
-    return result.isel(step=-1) if "step" in result.dims else result, chosen
+    return _fully_labelled(result).isel(step=-1, missing_dims="ignore"), chosen
 
 
-def interval(ax: Axes, mean: np.ndarray, std_error: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A mean's 95% interval. On a log scale it is taken there, so that it stays positive."""
-    if ax.get_yscale() != "log":
-        return mean - 1.96 * std_error, mean + 1.96 * std_error
-    reach = np.exp(np.minimum(1.96 * std_error / mean, 5))
-    return mean / reach, mean * reach
+def interval(ax: Axes, result: xr.Dataset, metric: str) -> tuple[np.ndarray, np.ndarray]:
+    """A mean's 95% interval, taken on the axis's scale so that a log shows it; or that of `compare`."""
+    if is_difference(result, metric):
+        return mean_of(result, "low").values, mean_of(result, "high").values
+    mean = mean_of(result, metric).values
+    error = mean_of(result.assign({metric: std_error(result, metric)}), metric).values
+    with np.errstate(all="ignore"):
+        if ax.get_yscale() != "log":
+            return mean - 1.96 * error, mean + 1.96 * error
+        reach = np.exp(np.minimum(1.96 * error / mean, 5))
+        return mean / reach, mean * reach
+
+
+def needs_linear_axis(result: xr.Dataset, metric: str, values: Any) -> bool:
+    """Whether these values of a metric are shares or differences, or a log scale would hide some."""
+    return metric in ("coverage", "share_lower") or is_difference(result, metric) or is_signed(values)
+
+
+def is_difference(result: xr.Dataset, metric: str) -> bool:
+    """Whether this is the paired difference that `compare` gives, which is read against zero."""
+    return metric == "difference" and "mse" not in result and "low" in result
+
+
+def distinct_rows(rows: np.ndarray) -> list[np.ndarray]:
+    """Each row of a matrix once, leaving out those that are all NaN."""
+    distinct = {row.tobytes(): row for row in np.where(np.isnan(rows), np.nan, rows)}
+    return [row for row in distinct.values() if not np.isnan(row).all()]
 
 
 def spans_decades(values: np.ndarray) -> bool:
-    return bool(values.min() > 0 and values.max() >= 10 * values.min())
+    return bool(is_numeric(values) and values.min() > 0 and values.max() >= 10 * values.min())
 
 
 def is_signed(values: Any) -> bool:
@@ -229,7 +328,7 @@ def log_ticks(axis: Axis) -> None:
         low, high = sorted(axis.get_view_interval())
         if high > 300 * low:
             return rf"$10^{{{round(math.log10(value))}}}$"
-        return number(value, 6, math.inf if low > 5e-5 and high < 2e5 else 1)  # one notation for the axis
+        return number(value, 12, math.inf if low > 5e-5 and high < 2e5 else 1)  # one notation for the axis
 
     axis.set_major_locator(_RoundTicks())
     axis.set_major_formatter(FuncFormatter(label))

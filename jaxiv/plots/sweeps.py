@@ -10,7 +10,7 @@ from matplotlib.colors import LogNorm
 from jaxiv.core.arithmetic import ceil_div
 from jaxiv.core.errors import InputError
 from jaxiv.plots import style
-from jaxiv.storage.results import variable
+from jaxiv.storage.trials import refreshed
 
 DECADES = 6  # of colour above the best point; beyond, the bar shows an arrow
 DIVERGED = "#D55E00"
@@ -28,13 +28,14 @@ def heatmap(
 
     Args:
         result: A sweep, of which the last checkpoint is drawn; or its `rates`, as a phase diagram. A dot then
-            marks a curve that is not a straight decline.
+            marks a curve that is not a straight decline. Or what `compare` made of two sweeps.
         metric: A mean in the result. A vector's entries are averaged.
         x: The field along the bottom; by default the first.
         y: The field along the side.
         ax: Where to draw.
     """
-    metric = _metric(result, metric)
+    metric = style.main_metric(result, metric)
+    result = refreshed(result)
     if result.sizes.get("algorithm", 1) > 1:
         raise InputError("a heat map shows one algorithm; pick it with result.sel(algorithm=...)")
     last, (x, y) = style.final(result.squeeze("algorithm") if "algorithm" in result.dims else result, [x, y])
@@ -58,7 +59,7 @@ def heatmap(
         if "straight" in last and (bent := ~last["straight"].transpose(y, x).values & ~shown.mask).any():
             rows, columns = np.nonzero(bent)
             ax.scatter(columns, rows, size / 3, label="not straight", **white)
-        elif shown.min() >= 0 and metric not in ("coverage", "slope"):
+        elif shown.min() >= 0 and metric not in ("coverage", "slope", "difference", "share_lower"):
             row, column = np.unravel_index(shown.argmin(), shown.shape)
             ax.scatter(column, row, 140, marker="*", label="smallest", **white)
     if lost.any():
@@ -67,9 +68,8 @@ def heatmap(
             columns, rows, size, DIVERGED, marker="x", linewidths=size**0.5 / 5, label="trials diverged"
         )
     for axis, name in ((ax.xaxis, x), (ax.yaxis, y)):
-        labels = last[name].values
-        ticks = np.arange(0, len(labels), ceil_div(len(labels), 8))
-        axis.set_ticks(ticks, [style.number(float(value), 3) for value in labels[ticks]])
+        ticks = _tick_places(last.sizes[name])
+        axis.set_ticks(ticks, _tick_labels(last[name], ticks))
         axis.set_label_text(style.field(name))
     if ax.get_legend_handles_labels()[0]:
         above: Any = {
@@ -86,13 +86,17 @@ def profile(result: xr.Dataset, metric: str = "mse", *, x: str | None = None, ax
     """A metric against one swept field, with 95% intervals. Crosses at the top mark diverged trials.
 
     Args:
-        result: A sweep, of which the last checkpoint is drawn; or its `rates`.
+        result: A sweep, of which the last checkpoint is drawn; or what `rates` or `compare` made of one.
         metric: A mean in the result. A vector's entries are averaged.
         x: For a list of points, the field to put on the axis. By default the one that varies; or if several
             do, each point is labelled with its values.
         ax: Where to draw.
     """
-    metric, listed = _metric(result, metric), "point" in result.dims
+    metric = style.main_metric(result, metric)
+    result = refreshed(result)
+    listed = "point" in result.dims
+    if listed:  # joined lists repeat their numbers
+        result = result.assign_coords(point=np.arange(result.sizes["point"]))
     last, (dim,) = style.final(result, ["point" if listed else x])
     varied = [name for name in style.swept_fields(last) if len(np.unique(last[name])) > 1]
     name, ax = x or (varied[0] if listed and len(varied) == 1 else dim), style.axes(ax)
@@ -100,34 +104,36 @@ def profile(result: xr.Dataset, metric: str = "mse", *, x: str | None = None, ax
         raise InputError(f"{name!r} was not swept")
     last = last.sortby(name)
     where, means = last[name].values, style.mean_of(last, metric)
-    linear = style.is_signed(means.values) or metric == "coverage"
+    linear = style.needs_linear_axis(result, metric, means.values)
     ax.set(
         xlabel=style.field(name), ylabel=style.label_of(result, metric), yscale="linear" if linear else "log"
     )
-    for one, label, line in style.curves(last.isel({dim: 0})):
-        part = last.sel(algorithm=one["algorithm"].item()) if "algorithm" in last.dims else last
+    for i, (_, label, line) in enumerate(style.curves(last.isel({dim: 0}))):
+        part = last.isel(algorithm=i, missing_dims="ignore")
         values = style.mean_of(part, metric).values
         values = np.where(np.isfinite(values) & (linear | (values > 0)), values, np.nan)
-        errors = style.mean_of(part, f"{metric}_se").values if f"{metric}_se" in part else 0 * values
         line |= {"marker": "o", "markersize": 4, "linestyle": "" if listed else line["linestyle"]}
         if np.isfinite(values).any() or part["diverged"].any():
-            ax.errorbar(
-                where, values, np.abs(style.interval(ax, values, errors) - values), label=label, **line
-            )
+            ax.errorbar(where, values, np.abs(style.interval(ax, part, metric) - values), label=label, **line)
         if len(lost := where[part["diverged"].values > 0]):
             top = {"transform": ax.get_xaxis_transform(), "clip_on": False, "color": line["color"]}
             ax.plot(lost, np.ones(len(lost)), "x", label="trials diverged", **top)
+    if style.is_difference(result, metric):
+        ax.axhline(0, **style.THEORY)
     if name == "point" and varied:
-        ticks = np.arange(0, len(where), ceil_div(len(where), 8))
-        ax.set_xticks(
-            where[ticks], ["\n".join(style.number(float(last[k][i]), 3) for k in varied) for i in ticks]
-        )
+        ticks = _tick_places(len(where))
+        lines = [_tick_labels(last[field], ticks) for field in varied]
+        ax.set_xticks(where[ticks], ["\n".join(tick) for tick in zip(*lines, strict=True)])
         ax.set_xlabel(", ".join(map(style.field, varied)))
     elif style.spans_decades(where):
         ax.set_xscale("log")
     return style.finish(ax)
 
 
-def _metric(result: xr.Dataset, metric: str) -> str:
-    of_rates = metric == "mse" and "mse" not in getattr(result, "data_vars", "mse") and "slope" in result
-    return str(variable(result, "slope" if of_rates else metric).name)
+def _tick_places(count: int) -> np.ndarray:
+    return np.arange(0, count, ceil_div(count, style.MOST_TICKS))
+
+
+def _tick_labels(values: xr.DataArray, places: np.ndarray) -> list[str]:
+    labels = style.value_labels(values, 3)
+    return [labels.get(value, "none") for value in np.asarray(values)[places].tolist()]

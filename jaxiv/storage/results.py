@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import math
 import os
 from collections.abc import Iterator
 from pathlib import Path
@@ -9,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from jaxiv.core import checks, files
 from jaxiv.core.errors import InputError, StorageError, unknown
+from jaxiv.storage.trials import is_mean, refreshed, require_dataset
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -22,7 +24,8 @@ NAME = "result.nc"
 def save(result: "xr.Dataset", path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
     """Write a `result` to `path` as netCDF-4, atomically. A file there is replaced only if `overwrite`."""
     files.refuse_existing(Path(path), overwrite)
-    stamped = result.assign_attrs(format=FORMAT, format_version=FORMAT_VERSION)
+    # An encoding is left from the file that was loaded. It would round new values, and cut new names short.
+    stamped = result.drop_encoding().assign_attrs(format=FORMAT, format_version=FORMAT_VERSION)
     buffer = io.BytesIO()  # HDF5 does not survive a full disk, so it never meets one
     stamped.to_netcdf(buffer, engine="h5netcdf")  # type: ignore[call-overload]
     files.write_atomically(Path(path), buffer.getbuffer())
@@ -31,7 +34,7 @@ def save(result: "xr.Dataset", path: str | os.PathLike[str], *, overwrite: bool 
 def load(path: str | os.PathLike[str]) -> "xr.Dataset":
     """A saved result. `path` is its file, or the folder of its run."""
     with _opened(Path(path)) as result:
-        return result.load()
+        return result.load().drop_encoding()
 
 
 def attributes(path: Path) -> dict[str, Any]:
@@ -41,25 +44,44 @@ def attributes(path: Path) -> dict[str, Any]:
 
 def summary(result: "xr.Dataset") -> "pd.DataFrame":
     """The `result` with a row for each algorithm, grid point and checkpoint. Vectors get several columns."""
+    result = refreshed(result)
+    row_dims = variable(result, "mse" if "mse" in result else "diverged").dims
     columns = {}
     for name, values in result.data_vars.items():
-        extra = [dim for dim in values.dims if dim not in result["mse"].dims]
-        if {"trial", "trial_group"} & set(extra) or (name == "theta_star" and "step" not in values.dims):
+        extra_dims = [dim for dim in values.dims if dim not in row_dims]
+        is_setting = name in ("theta_star", "nominal_coverage") and not is_mean(result, str(name))
+        if is_setting or {"trial", "trial_group"} & set(extra_dims):
             continue
-        if not extra:
+        if not extra_dims:
             columns[name] = values
-        for label in values[extra[0]].values if extra else ():
-            columns[f"{name}_{label}"] = values.sel({extra[0]: label}, drop=True)
+            continue
+        for label in values[extra_dims[0]].values:
+            columns[f"{name}_{label}"] = values.sel({extra_dims[0]: label}, drop=True)
     table = result[[]].assign(columns)
-    return table.to_dataframe(result["mse"].dims).reset_index()
+    if not row_dims:
+        return table.expand_dims("row").to_dataframe().reset_index(drop=True)
+    return table.to_dataframe(row_dims).reset_index()
 
 
 def variable(result: "xr.Dataset", name: str) -> "xr.DataArray":
-    if not hasattr(result, "data_vars"):
-        raise InputError(f"expected the Dataset of a simulation or a sweep, got {type(result).__name__}")
+    require_dataset(result)
     if name not in result.data_vars:
         raise unknown("metric", name, map(str, result.data_vars))
     return result[name]
+
+
+def require_simulation(result: "xr.Dataset") -> None:
+    """Refuse what was computed from a result, such as its `rates`, where the trials themselves are needed."""
+    require_dataset(result)
+    if "mse" not in result.data_vars:
+        names = ", ".join(map(str, result.data_vars))
+        raise InputError(f"this needs the result of a simulation or a sweep, and got only {names}")
+
+
+def std_error(result: "xr.Dataset", metric: str) -> "xr.DataArray":
+    """That of a mean in a result, or of the "difference" that `compare` gives. NaN if there is none."""
+    name = "std_error" if metric == "difference" and "mse" not in result else f"{metric}_se"
+    return result[name] if name in result.data_vars else result[metric] * math.nan
 
 
 def checkpoint(result: "xr.Dataset", step: Any) -> int:

@@ -1,11 +1,13 @@
 """What the plots show."""
 
+import json
 import re
 import warnings
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+import xarray as xr
 
 import jaxiv
 from jaxiv import OTSG, plots
@@ -72,13 +74,48 @@ def test_a_list_of_points_a_single_checkpoint_and_total_divergence_get_reports(t
             assert tmp_path / "convergence.png" in save_report(result, tmp_path)
 
 
-def test_the_fitted_curve():
-    problem, algorithm = jaxiv.NonlinearIV(), jaxiv.TOSG(model=jaxiv.FeatureBasis())
-    fitted, truth = plots.fitted_curve(
-        jaxiv.simulate(problem, algorithm, 20_000, 32, checkpoints=1), problem, algorithm
-    ).lines
+CURVED = jaxiv.NonlinearIV()
+MODELS = {
+    "bumps": jaxiv.TOSG(model=jaxiv.FeatureBasis()),
+    "narrow": jaxiv.TOSG(model=jaxiv.FeatureBasis(span=2.0)),
+    "own": jaxiv.TOSG(0.01, np.zeros(3), lambda theta, x: theta[0] * x[0] + theta[1]),
+}
+
+
+@pytest.fixture(scope="module")
+def fits():
+    return jaxiv.simulate(CURVED, MODELS, 20_000, 32, checkpoints=1)
+
+
+def test_the_fitted_curve(fits):
+    bumps, _, own, truth = plots.fitted_curve(fits, CURVED, MODELS).lines
     np.testing.assert_allclose(truth.get_ydata(), np.sin(truth.get_xdata()), atol=1e-6)
-    assert np.abs(fitted.get_ydata() - truth.get_ydata()).mean() < 0.15
+    assert np.abs(bumps.get_ydata() - truth.get_ydata()).mean() < 0.15
+    slopes, intercepts = fits["theta"].sel(algorithm="own").values.T[:2, :, None]
+    expected = np.median(slopes * own.get_xdata() + intercepts, axis=0)
+    np.testing.assert_allclose(own.get_ydata(), expected, atol=1e-5)
+
+
+def test_each_point_of_a_sweep_is_drawn_through_its_own_model(fits):
+    config = json.loads(fits.attrs["config"]) | {"sweep": [{"field": "model.span", "values": [4.0, 2.0]}]}
+    spans = (
+        fits.isel(algorithm=[0, 1]).rename(algorithm="model.span").assign_coords({"model.span": [4.0, 2.0]})
+    )
+    drawn = plots.fitted_curve(spans.assign_attrs(config=json.dumps(config)), CURVED, MODELS["bumps"])
+    alone = plots.fitted_curve(fits.sel(algorithm="narrow"), CURVED, MODELS["narrow"])
+    np.testing.assert_allclose(drawn.lines[1].get_ydata(), alone.lines[0].get_ydata(), atol=1e-6)
+
+
+def test_the_weights_of_another_model_are_refused(fits):
+    other_function = MODELS["own"].replace(model=lambda theta, x: 4 * theta[0] * x[0] + theta[1])
+    for result, algorithm, why in (
+        (fits, MODELS["bumps"], "span was 2.0"),
+        (fits.sel(algorithm="own"), MODELS["bumps"], "there are 3 of them"),
+        (fits.sel(algorithm="own"), other_function, "errors that the run recorded"),
+        (fits.sel(algorithm="narrow").drop_attrs().assign_attrs(steps=20_000), MODELS["bumps"], "recorded"),
+    ):
+        with pytest.raises(jaxiv.InputError, match=why):
+            plots.fitted_curve(result, CURVED, algorithm)
 
 
 @pytest.fixture(scope="module")
@@ -153,6 +190,60 @@ def test_paths_bias_and_quantiles_are_those_of_the_result(rich):
     x, y = plots.qq(one, 1).lines[0].get_data()
     np.testing.assert_allclose(y, np.sort(errors[:, 1]) / errors[:, 1].std(ddof=1))
     assert x[-1] == pytest.approx(2.1539, abs=1e-4)  # the quantile at 31.5 / 32
+
+
+def test_curves_start_after_the_burn_in_and_nothing_is_marked_as_diverged(rich):
+    for plot in (plots.convergence, plots.paths):
+        ax = plot(first(rich))
+        assert ax.lines[0].get_xdata()[np.isfinite(ax.lines[0].get_ydata())][0] == 13
+        assert not len(ax.collections[-1].get_offsets())
+    assert plots.qq(first(rich), step=5).lines[0].get_label().endswith("(no estimate)")
+
+
+def test_plots_show_the_trials_and_coefficients_that_were_selected(rich):
+    some = first(rich).where(rich["trial"] >= 24)
+    kept = first(rich).isel(trial=slice(24, None))
+    np.testing.assert_allclose(
+        plots.convergence(some).lines[0].get_ydata(), kept["sq_error"].mean("trial"), 1e-6
+    )
+    covered = kept["coverage_trials"].mean(["trial", "coef"])
+    np.testing.assert_allclose(plots.coverage(some).lines[0].get_ydata(), covered)
+    ax = plots.paths(some.isel(coef=[1]))
+    np.testing.assert_array_equal(ax.lines[0].get_ydata(), kept["theta_path"][:, 0, 1])
+    assert ax.get_ylabel().startswith("coefficient 1")
+
+
+def test_joined_runs_keep_their_own_levels(rich):
+    runs = [first(rich), first(rich).assign(nominal_coverage=0.999)]
+    joined = xr.concat(runs, xr.DataArray(["a", "b"], dims="case"), data_vars="all")
+    assert legend(plots.coverage(joined)) == ["case = a", "case = b", "90%", "99.9%"]
+
+
+def test_plots_take_a_paired_difference(rich):
+    paired = jaxiv.compare(rich, rich.isel({"problem.sigma": 1, "problem.noise": 0}, drop=True), level=0.5)
+    one, last = first(paired), paired.isel(step=-1)
+    ax = plots.convergence(one)
+    np.testing.assert_array_equal(ax.lines[0].get_ydata(), one["difference"])
+    band = ax.collections[0].get_paths()[0].vertices[:, 1]
+    assert (band.min(), band.max(), ax.get_yscale()) == (one["low"].min(), one["high"].max(), "linear")
+    np.testing.assert_array_equal(plots.heatmap(paired).images[0].get_array(), last["difference"].T)
+    bars = np.array(plots.profile(first(paired, "problem.noise")).collections[0].get_segments())
+    np.testing.assert_allclose(bars[:, 1, 1], last["high"][:, 0])
+    with pytest.raises(jaxiv.InputError, match="needs the result of a simulation"):
+        plots.qq(one)
+
+
+def test_close_values_get_labels_and_colours_that_differ(rich):
+    close = rich.assign_coords(
+        {"problem.sigma": [0.9, 0.99999, 0.999999], "problem.noise": [100_001, 100_002]}
+    )
+    ax = plots.heatmap(close)
+    expected = ["0.9", "0.99999", "0.999999"]
+    assert [label.get_text() for label in ax.get_xticklabels()] == expected
+    assert ax.get_yticklabels()[1].get_text() == r"$1.00002{\times}10^{5}$"
+    ax = plots.convergence(close, bound=False)
+    assert [label.get_text() for label in ax.figure.axes[1].get_yticklabels()] == expected
+    assert len({line.get_color() for line in ax.lines}) == 3 and len(set(legend(ax))) == 2
 
 
 def test_rates_go_straight_into_a_heatmap(rich):
