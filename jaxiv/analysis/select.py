@@ -60,7 +60,7 @@ def best(result: xr.Dataset, metric: str = "mse", *, max_diverged: float = 0.0) 
     share = variable(final, "diverged") / count.clip(min=1)
     if allowed:
         trial_values = each_trial(final, metric)
-        survivors = np.isfinite(final["sq_error"]) & trial_values.notnull()
+        survivors = (final["sq_error"] < np.inf) & trial_values.notnull()
         values, spread = mean_and_spread(trial_values, survivors)
         errors = spread / survivors.sum("trial") ** 0.5
     if not values.ndim or set(values.dims) != set(share.dims):
@@ -133,7 +133,7 @@ def _check_paired(first: xr.Dataset, second: xr.Dataset) -> None:
     """Refuse runs that did not see the same draws. Of a larger run, the other's trials may be selected."""
     require_dataset(first)
     require_dataset(second)
-    same_trials = "trial" in first.coords and np.array_equal(first["trial"], second.get("trial"))
+    same_trials = "trial" in first.coords and np.array_equal(first["trial"], second.get("trial", []))
     for key in ("seed", "stream_version") if same_trials else ("seed", "trials", "stream_version"):
         if first.attrs.get(key) != second.attrs.get(key):
             raise InputError(

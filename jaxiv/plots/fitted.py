@@ -95,9 +95,8 @@ def _checked_fit(curve: xr.Dataset, problem: Problem, algorithms: Any) -> Fitted
     algorithm = paths.assign(algorithm, {field: value for field, value in located.items() if field})
 
     final = final.dropna("coef", how="all", subset=["theta"])  # a smaller model is padded
-    survivors = final.isel(
-        trial=(np.isfinite(final["sq_error"]) & (abs(final["theta"]) < np.inf).all("coef")).values
-    )
+    has_survived = (final["sq_error"] < np.inf) & (abs(final["theta"]) < np.inf).all("coef")
+    survivors = final.isel(trial=has_survived.values)
     weights = survivors["theta"].transpose("trial", "coef").values
     errors = survivors.get("function_error_trials", survivors["sq_error"] * np.nan).values
     is_final = final.get("step") == horizon  # or else the errors are those of earlier weights
