@@ -189,7 +189,7 @@ def table(**arguments: Any) -> None:
 @click.option("--delimiter", help="Likewise, its field separator.")
 @click.option("--decimal", metavar=".|,", help="Likewise, its decimal mark.")
 @click.option(
-    "--na-values", metavar="WORDS", help="What marks a missing value in a text file, between commas."
+    "--na-values", metavar="WORDS", help="The numbers and words that mark a missing value, between commas."
 )
 @click.option("--resume", type=PATH, metavar="FIT", help="Add the rows to this saved fit.")
 @click.option("--save", type=PATH, metavar="FIT", help="Save the fit, to add rows to it later.")

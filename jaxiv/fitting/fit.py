@@ -5,7 +5,7 @@ import os
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from statistics import NormalDist
-from typing import Any, Unpack, cast
+from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,7 @@ from jaxiv.core.errors import InputError, warn
 from jaxiv.fitting.inference import infer
 from jaxiv.fitting.prepare import Data, prepare
 from jaxiv.fitting.readers.cells import Cells
+from jaxiv.fitting.readers.missing import resolve_na_values
 from jaxiv.fitting.readers.tables import Reading, as_table, from_arrays
 from jaxiv.fitting.summary import Summary, summarise
 from jaxiv.fitting.tracker import Tracker
@@ -83,18 +84,19 @@ class Fit:
     def update(self, data: Any = None, *, shuffle: bool = False, seed: int = 0, **options: Any) -> "Fit":
         """A new fit with further rows: the same as if they had all come at once. This one is unchanged.
 
+        The formula's transforms keep what they learnt from the first rows.
         `options` are those for reading a text file; or, with no data, the arrays y, endog and so on.
         """
         if self._tracker.needs_second_pass:
             raise InputError(WIDE.format("this fit cannot take more"))
         if data is None:
             data, _ = from_arrays({role: options.pop(role) for role in self.design.terms if role in options})
-        design, reading = (
-            self._tracker.design,
-            cast(Reading, {"na_values": self._tracker.na_values} | options),
-        )
-        table = as_table(data, design.sources(), reading)
-        return _consume(self._tracker, Data(design, table, Cells(reading, table.delimiter)), shuffle, seed)
+        design, na_values = self._tracker.design, self._tracker.na_values
+        table = as_table(data, design.sources(), options)
+        if "na_values" in options:
+            na_values = resolve_na_values(options["na_values"], table.columns, design.sources())
+        cells = Cells(options.get("decimal"), na_values, table.delimiter)
+        return _consume(self._tracker, Data(design, table, cells, self._tracker.records), shuffle, seed)
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write what `load_fit` needs to carry on. It includes the last rows, up to a pilot's worth."""
@@ -142,9 +144,11 @@ def fit(
             always are.
         cov_type: "robust" (HC0) or "unadjusted".
         shuffle, seed: Give a streaming method the rows in random order. They are then held in memory.
-        pilot: The first rows, on which a streaming method and a formula's transforms are conditioned.
+        pilot: The first rows, on which a streaming method is conditioned. If the data are an iterator, a
+            formula's transforms learn from these too; otherwise they learn from all the rows.
         encoding, delimiter, decimal: For a text file that does not show them.
-        na_values: What marks a missing value, in place of words such as "NA" among a text file's labels.
+        na_values: What marks a missing value, in place of words such as "NA" among a text file's labels:
+            one value, a list or a set of them, or a dict of those by column.
         intercept: Whether there is one, unless a formula decides.
     """
     method, cov_type = (
@@ -175,5 +179,7 @@ def _consume(tracker: Tracker, rows: Data, shuffle: bool, seed: int) -> Fit:
         blocks = rows.blocks()
     tracker = tracker.feed(blocks)
     cautions = list(dict.fromkeys([*tracker.cautions, *rows.cells.cautions()]))
-    tracker = dataclasses.replace(tracker, cautions=cautions, na_values=rows.cells.na_values)
+    tracker = dataclasses.replace(
+        tracker, cautions=cautions, na_values=rows.cells.na_values, records=rows.records
+    )
     return Fit(tracker, rows.blocks() if tracker.needs_second_pass else ())

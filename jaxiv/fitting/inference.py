@@ -11,9 +11,12 @@ from jaxiv.fitting.design import ROLES, Design
 from jaxiv.fitting.moments import Sums
 from jaxiv.fitting.readers.names import plain
 from jaxiv.fitting.tracker import Tracker
+from jaxiv.fitting.transforms import departure_warnings
 
 WEAK_F = 10.0
 FAR = 3.0  # standard errors from exact 2SLS
+# The share of a constant that may lie outside the regressors' span. It allows for rounding in the sums.
+OUTSIDE_SPAN = 1e-12
 
 
 class Inference(NamedTuple):
@@ -71,7 +74,7 @@ def infer(tracker: Tracker, again: Iterable[tuple[np.ndarray, int]] = ()) -> Inf
         # A streaming estimate is 2SLS plus noise of its own, whose size its gap to 2SLS measures.
         pd.DataFrame(cov + np.outer(gap, gap), names, names),
         sums.rows,
-        _rsquared(sums, theta, design.intercept in names),
+        _rsquared(sums, theta, [] in design.columns["exog"] or _spans_a_constant(sums)),
         first_stage,
         distance,
         list(_warnings(tracker, first_stage, joint, distance)),
@@ -86,6 +89,13 @@ def aim(method: str) -> str:
 def _squares(sums: Sums, theta: np.ndarray) -> float:
     weights = np.append(-theta, 1.0)
     return max(float(weights @ sums.vv @ weights), 0.0)
+
+
+def _spans_a_constant(sums: Sums) -> bool:
+    """Whether some combination of the regressors is 1 in every row, as a full set of dummies is."""
+    totals = sums.v[:-1]
+    explained = totals @ np.linalg.solve(sums.vv[:-1, :-1], totals) / sums.rows
+    return bool(1 - explained < OUTSIDE_SPAN)
 
 
 def _rsquared(sums: Sums, theta: np.ndarray, centred: bool) -> float:
@@ -112,6 +122,7 @@ def _first_stage(sums: Sums, design: Design) -> tuple[pd.DataFrame, float]:
 
 def _warnings(tracker: Tracker, first_stage: pd.DataFrame, joint: float, distance: float) -> Iterable[str]:
     yield from tracker.cautions
+    yield from departure_warnings(tracker.design.transforms, tracker.records)
     yield from _endogenous_controls(tracker.design)
     weak = [
         f"the partial F of {name} is {f:.3g}" for name, f in first_stage["partial_f"].items() if f < WEAK_F

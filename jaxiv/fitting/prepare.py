@@ -3,33 +3,45 @@
 import dataclasses
 import itertools
 from collections.abc import Iterable, Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxiv.core import checks
-from jaxiv.core.errors import InputError, unknown, warn
+from jaxiv.core.errors import InputError
 from jaxiv.fitting.coding import MOST_COLUMNS, TOO_WIDE, formula_columns, named_columns
 from jaxiv.fitting.design import ROLES, Design
 from jaxiv.fitting.formula import Term, parse
-from jaxiv.fitting.readers.cells import Cells, categories
+from jaxiv.fitting.levels import survey_levels
+from jaxiv.fitting.readers.cells import Cells
+from jaxiv.fitting.readers.labels import spellings_of
+from jaxiv.fitting.readers.missing import resolve_na_values
 from jaxiv.fitting.readers.names import factors, find
 from jaxiv.fitting.readers.tables import Reading, Table, as_table, from_arrays
+from jaxiv.fitting.transforms import Records, learn, record_rows
+from jaxiv.fitting.variables import Form
 
 FIRST_ROWS = 10_000  # that decide which columns are categorical
-MOST_UNDECLARED_LEVELS = 100
 
 
-class Data(NamedTuple):
-    """A design and the rows that it is read from."""
+@dataclasses.dataclass
+class Data:
+    """A design and the rows that it is read from. Reading them adds them to the transforms' `records`."""
 
     design: Design
     table: Table
     cells: Cells
+    records: Records
 
     def blocks(self) -> Iterator[tuple[np.ndarray, int]]:
-        return self.design.blocks(self.table.chunks(self.design.sources()), self.cells)
+        """Each chunk's complete rows, and how many it had that were not."""
+        design = self.design
+        for frame in self.table.chunks(design.sources()):
+            columns = design.read(frame, self.cells)
+            block = design.block(columns, frame.index)
+            self.records = record_rows(self.records, design.transforms, columns, design.state)
+            yield block, len(frame) - block.shape[1]
 
     def whole(self) -> tuple[np.ndarray, int]:
         parts = [(np.zeros((len(self.design.every), 0)), 0), *self.blocks()]
@@ -45,24 +57,30 @@ def prepare(
     pilot: int,
     reading: Reading,
 ) -> Data:
-    """With categorical columns, this reads the data once for their levels."""
+    """This reads the data once for the levels of any categorical columns, and once for any transforms."""
     given = {role: value for role, value in roles.items() if value is not None and np.size(value)}
     draft, table = _outline(data, given, formula, checks.flag("intercept", intercept), reading)
     places = {name: name if name in draft.code else find(name, table.columns) for name in draft.variables}
     split = {role: [[name for name, _, _ in column] for column in draft.columns[role]] for role in ROLES}
     _check_roles(split, places)
     stated = {find(name, table.columns) for name in _names("categorical", categorical)}
-    sources, stateful = draft.sources(), any(variable.is_stateful for variable in draft.variables.values())
+    sources = draft.sources()
+    na_values = resolve_na_values(reading.get("na_values"), table.columns, sources)
 
     frames, head = table.chunks(sources), []
     for frame in frames:
         head.append(frame)
-        if sum(map(len, head)) >= max(FIRST_ROWS, pilot if stateful else 0):
+        if sum(map(len, head)) >= max(FIRST_ROWS, pilot if draft.transforms and not table.rereadable else 0):
             break
     if not sum(map(len, head)):
         raise InputError("the data have no rows")
-    types = {n: list(categories(c).categories) for n, c in head[0].items() if c.dtype.name == "category"}
-    first, cells = pd.concat(head).astype(dict.fromkeys(types, "category")), Cells(reading, table.delimiter)
+    types = {
+        n: list(spellings_of(c).spellings.categories)
+        for n, c in head[0].items()
+        if c.dtype.name == "category"
+    }
+    first = pd.concat(head).astype(dict.fromkeys(types, "category"))
+    cells = Cells(reading.get("decimal"), na_values, table.delimiter)
     declared = [name for name in sources if find(name, table.columns) in stated]
     worded = [name for name in sources if cells.are_labels(first[name].iloc[:FIRST_ROWS])]
     # An outcome must be a number, and reading it as one says where it is not.
@@ -70,14 +88,18 @@ def prepare(
         n for n, v in draft.variables.items() if v.is_factor or n in {*declared, *worded} - {*split["y"][0]}
     ]
     draft = dataclasses.replace(draft, levels={name: [] for name in grouping}, declared=[*declared, *types])
-    sample = draft.values(first.iloc[:pilot], cells)[0] if stateful else {}  # this fixes the transforms
-    if stateful and not sample:
-        raise InputError(
-            f"no complete rows among the first {pilot:,}, which fix the formula; use a larger pilot"
-        )
-    pieces = {name: list(value) for name, value in sample.items() if isinstance(value, dict)}
-    seen = itertools.chain(head, frames) if table.rereadable else head
-    levels = _levels(draft, seen, cells, types, table.rereadable) if grouping else {}
+    draft = dataclasses.replace(
+        draft, verbatim=_columns_of_codes(draft, first.iloc[:FIRST_ROWS], types, cells)
+    )
+    records: Records = {}
+    pieces: dict[str, list[str]] = {}
+    if draft.transforms:
+        draft, records, pieces = _learn_transforms(draft, table, head, pilot, cells)
+    levels: dict[str, list[str]] = {}
+    if grouping:
+        seen = itertools.chain(head, frames) if table.rereadable else head
+        levels, verbatim = survey_levels(draft, seen, cells, types, table.rereadable)
+        draft = dataclasses.replace(draft, verbatim=verbatim)
 
     columns = {}
     for role in ROLES:
@@ -90,7 +112,48 @@ def prepare(
         table = Table(
             sources, lambda chosen: (f.iloc[:, chosen] for f in itertools.chain(head, frames)), False
         )
-    return Data(design, table, Cells(reading, table.delimiter))
+    return Data(design, table, Cells(reading.get("decimal"), na_values, table.delimiter), records)
+
+
+def _columns_of_codes(draft: Design, first: pd.DataFrame, typed: Iterable[str], cells: Cells) -> list[str]:
+    """The columns of codes among those whose levels no rows need show: the compared, and the typed."""
+    compared = [name for v in draft.variables.values() if v.compares_labels for name in v.columns(Form.LABEL)]
+    candidates = {*compared, *typed} & {*draft.columns_read_as(Form.LABEL)}
+    labels = {
+        name: cells.labels(first[name], only_words=False, verbatim=False) for name in sorted(candidates)
+    }
+    return [name for name, column in labels.items() if any(map(column.is_code, column.spellings.categories))]
+
+
+def _learn_transforms(
+    draft: Design, table: Table, head: list[pd.DataFrame], pilot: int, cells: Cells
+) -> tuple[Design, Records, dict[str, list[str]]]:
+    """The draft with its transforms' state, their records, and the pieces of each polynomial or spline.
+
+    They learn from all the rows, or from the first `pilot` if the table cannot be read twice.
+    """
+
+    def frames() -> Iterator[pd.DataFrame]:
+        if table.rereadable:
+            yield from table.chunks(draft.sources())
+            return
+        rows_left = pilot
+        for frame in head:
+            yield frame.iloc[:rows_left]
+            rows_left = max(rows_left - len(frame), 0)
+
+    learnt = learn(draft.transforms, lambda: (draft.read(frame, cells) for frame in frames()))
+    if learnt is not None:
+        state, records = learnt
+        draft = dataclasses.replace(draft, state=state)
+    # If nothing was learnt, a complete row has an argument that is not finite, and evaluating it says where.
+    for frame in frames():
+        if values := draft.evaluate(draft.read(frame, cells), frame.index).values:
+            pieces = {name: list(value) for name, value in values.items() if isinstance(value, dict)}
+            return draft, records if learnt else {}, pieces
+    if table.rereadable:
+        raise InputError(f"no complete rows: all {sum(map(len, frames())):,} have a missing value")
+    raise InputError(f"no complete rows among the first {pilot:,}, which fix the formula; use a larger pilot")
 
 
 def _outline(
@@ -142,43 +205,6 @@ def _check_roles(split: dict[str, list[Term]], places: dict[str, Any]) -> None:
                 )
                 raise InputError(f"{':'.join(term) or 1!r} is {where}, so it is collinear with itself{hint}")
             owners[key] = role
-
-
-def _levels(
-    draft: Design, frames: Iterable[pd.DataFrame], cells: Cells, types: dict[str, list[str]], complete: bool
-) -> dict[str, list[str]]:
-    """The levels in the complete rows: the reference first, then in their type's order, or sorted."""
-    order = {name: types.get("".join(draft.variables[name].labels), []) for name in draft.levels}
-    found = {name: set(() if complete else order[name]) for name in order}  # later chunks may hold them all
-    for frame in frames:
-        values, _ = draft.values(frame, cells)
-        for name in found.keys() & values.keys():
-            found[name].update(values[name].unique())
-            if len(found[name]) > (
-                MOST_COLUMNS if name in (*draft.declared, *draft.code) else MOST_UNDECLARED_LEVELS
-            ):
-                raise InputError(
-                    f"column {name!r} is text with over {len(found[name]) - 1:,} distinct values, such as "
-                    f"{min(found[name])!r}; if it is meant as up to {MOST_COLUMNS:,} categories, "
-                    "declare it categorical"
-                )
-    ordered = {}
-    for name, levels in found.items():
-        if len(levels) < 2:
-            raise InputError(
-                f"column {name!r} needs two levels in its complete rows, and has {sorted(levels)}"
-            )
-        spellings: dict[str, str] = {}
-        for level in sorted(levels):
-            if (other := spellings.setdefault(level.casefold().rstrip(".,;"), level)) != level:
-                warn(f"column {name!r} has both {other!r} and {level!r}, which count as different levels")
-        by_size = pd.to_numeric(pd.Series(sorted(levels), sorted(levels)), errors="coerce").sort_values(
-            kind="stable"
-        )
-        if (reference := draft.variables[name].reference) not in (None, *levels):
-            raise unknown("level", reference, by_size.index)
-        ordered[name] = [x for x in dict.fromkeys([reference, *order[name], *by_size.index]) if x in levels]
-    return ordered
 
 
 def _check_counts(design: Design) -> None:

@@ -13,6 +13,7 @@ from jaxiv.fitting.prepare import prepare
 from jaxiv.fitting.readers.tables import Reading
 from jaxiv.fitting.stream import whiteners
 from jaxiv.fitting.tracker import Tracker
+from jaxiv.fitting.transforms import departure_warnings
 from jaxiv.problems import Resampled
 
 
@@ -47,7 +48,7 @@ def resample(
     assert sums is not None
     spare = sums.check(design)
     design, sums, block = design.without(spare), sums.without(design, spare), np.delete(block, spare, 0)
-    for message in source.cells.cautions():
+    for message in (*source.cells.cautions(), *departure_warnings(design.transforms, source.records)):
         warn(message)
     if dropped:
         warn(f"{dropped:,} rows with a missing value were dropped")

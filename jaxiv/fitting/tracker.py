@@ -14,7 +14,10 @@ from jaxiv.core import files
 from jaxiv.core.errors import InputError, StorageError
 from jaxiv.fitting.design import ROLES, Design
 from jaxiv.fitting.moments import LARGEST_TABLE, Sums, kept, table_shape
+from jaxiv.fitting.readers.missing import NaValues
+from jaxiv.fitting.readers.values import parse_number
 from jaxiv.fitting.stream import OWN_PILOT, Stream
+from jaxiv.fitting.transforms import ArgumentRecord, Records, records_from_state
 
 FORMAT, FORMAT_VERSION = "jaxiv fit", 3
 BLOCK_ROWS = 2048
@@ -38,8 +41,9 @@ class Tracker:
     blocks: int = 0
     doublings: int = 0  # of the pilot
     spare: Sequence[int] = ()  # the generated columns that the pilot waited for in vain
-    na_values: list[str] | None = None  # they hold for further rows too
+    na_values: NaValues = None  # they hold for further rows too
     cautions: Sequence[str] = ()  # about the rows so far
+    records: Records = dataclasses.field(default_factory=dict)  # of the transforms' arguments
 
     @classmethod
     def start(cls, design: Design, method: str, cov_type: str, pilot: int) -> Self:
@@ -155,7 +159,36 @@ class Tracker:
             design["columns"] = {
                 r: [[(*p, "") for p in c] for c in cs] for r, cs in design["columns"].items()
             }
-        for state in design.get("state", {}).values():  # JSON made text of the degrees that key a polynomial
-            state |= {k: {int(i): x for i, x in v.items()} for k, v in state.items() if isinstance(v, dict)}
+        design["state"] = _with_integer_keys(design.get("state", {}))
+        fields["records"] = {text: ArgumentRecord(**r) for text, r in fields.get("records", {}).items()}
         nested = {"design": Design, "sums": Sums, "stream": Stream}
-        return cls(**fields | {name: kind(**fields[name]) for name, kind in nested.items() if fields[name]})
+        tracker = cls(
+            **fields | {name: kind(**fields[name]) for name, kind in nested.items() if fields[name]}
+        )
+        return _from_version_2(tracker) if saved["format_version"] <= 2 else tracker
+
+
+def _with_integer_keys(value: Any) -> Any:
+    """A transform's state as it was before JSON made text of keys such as a polynomial's degrees."""
+    if not isinstance(value, dict):
+        return value
+    return {int(key) if key.isdecimal() else key: _with_integer_keys(item) for key, item in value.items()}
+
+
+def _from_version_2(tracker: Tracker) -> Tracker:
+    """Version 2 kept no records of the transforms' arguments, and held all `na_values` as strings."""
+    rows = tracker.pending.shape[1] + (tracker.sums.rows if tracker.sums else 0)
+    records = records_from_state(tracker.design.state, min(rows, tracker.pilot))
+    na_values = tracker.na_values
+    if isinstance(na_values, list):
+        numbers = (parse_number(str(marker)) for marker in na_values)
+        finite = [number for number in numbers if number is not None and math.isfinite(number)]
+        na_values = [*na_values, *(n if isinstance(n, float) else int(n) for n in finite)]
+    miscounted = [
+        f"in the saved rows, a sum of conditions in {name} was at most 1, and now it counts them; "
+        "fit the data again"
+        for name, variable in tracker.design.variables.items()
+        if variable.adds_conditions
+    ]
+    cautions = [*tracker.cautions, *miscounted]
+    return dataclasses.replace(tracker, records=records, na_values=na_values, cautions=cautions)

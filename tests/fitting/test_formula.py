@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from click.testing import CliRunner
+from fit_helpers import two_stage
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from linearmodels.iv import IV2SLS
@@ -15,7 +16,6 @@ from linearmodels.iv import IV2SLS
 import jaxiv
 from jaxiv.cli.main import cli
 from jaxiv.fitting import tracker
-from jaxiv.fitting.readers import tables
 
 pytestmark = pytest.mark.filterwarnings("ignore:weak instruments")
 
@@ -131,17 +131,46 @@ def test_formulas_match_linearmodels(formula, tmp_path):
     np.testing.assert_allclose(twice.params, theirs.params, rtol=1e-7)
 
 
-def test_transforms_are_fixed_on_the_pilot(monkeypatch):
-    monkeypatch.setattr(tables, "CHUNK_ROWS", 70)
-    data = ROWS.sort_values("year").assign(w=lambda d: d["w"].mask(np.arange(len(d)) < 80))
-    fit = jaxiv.fit(data, formula="y ~ 1 + C(year) + I(center(w) * center(w)) + [x ~ z]", pilot=300)
-    by_hand = data.assign(square=(data["w"] - data["w"][:300].mean()) ** 2).dropna()
-    theirs = IV2SLS.from_formula("y ~ 1 + C(year) + square + [x ~ z]", by_hand).fit()
-    np.testing.assert_allclose(fit.params, theirs.params, rtol=1e-8)
-    assert fit.dropped == 80
-    assert jaxiv.fit(data, formula="y ~ 1 + I(w**2) + [x ~ z]", pilot=50).dropped == 80
-    with pytest.raises(jaxiv.InputError, match="no complete rows among the first 50"):
-        jaxiv.fit(data, formula="y ~ 1 + center(w) + [x ~ z]", pilot=50)
+@pytest.mark.parametrize(
+    ("expression", "expected"),
+    [
+        ("(w > 0) + (v > 2) + (g == 'a')", lambda w, v, g: w + v + g),
+        ("(w > 0) - (v > 2)", lambda w, v, g: w - v),
+        ("-(w > 0) + (v > 2) * (g == 'a')", lambda w, v, g: v * g - w),
+        ("((w > 0) + (v > 2)) == 2", lambda w, v, g: w * v),
+        ("((w > 0) | (v > 2)) + np.maximum(v > 2, g == 'a')", lambda w, v, g: (w | v) + (v | g)),
+        ("exp(w > 0) / 3 + log1p(v > 2)", lambda w, v, g: np.exp(w) / 3 + np.log1p(v)),
+    ],
+)
+def test_conditions_are_0_and_1_in_arithmetic(expression, expected):
+    by_hand = expected(*(c.astype(int) for c in (ROWS["w"] > 0, ROWS["v"] > 2, ROWS["g"] == "a")))
+    fit = jaxiv.fit(ROWS, formula=f"y ~ 1 + I({expression}) + [x ~ z]")
+    np.testing.assert_allclose(fit.params, two_stage(ROWS, by_hand), rtol=1e-9)
+
+
+@pytest.mark.parametrize(
+    "controls", ["C(g)", "g:q", "I(w > 0) + I(w <= 0)", "v + I(3 - v)", "I(0 * w + 2)", "w:g", "I(w + 2000)"]
+)
+def test_rsquared_is_centred_if_the_regressors_span_a_constant(controls):
+    data, formula = ROWS.assign(y=ROWS["y"] + 20), f"y ~ {controls} + [x ~ z]"
+    expected = IV2SLS.from_formula(formula, data).fit().rsquared
+    assert jaxiv.fit(data, formula=formula).rsquared == pytest.approx(expected, rel=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("theirs", "ours"),
+    [
+        ("y ~ w | g | x ~ z", "y ~ 1 + w + C(g) + [x ~ z]"),
+        ("y ~ 1 | g^q + r | x ~ z + v", "y ~ 1 + C(g):C(q) + C(r) + [x ~ z + v]"),
+        ("y ~ 0 + I((w > 0) | (v > 2)) | x ~ z", "y ~ 0 + I((w > 0) | (v > 2)) + [x ~ z]"),
+        ("y ~ w | 0 | (x ~ z)", "y ~ 1 + w + [x ~ z]"),
+        ("y ~ 1 + [x ~ z] + w | g", "y ~ 1 + [x ~ z] + w + C(g)"),
+    ],
+)
+def test_a_formula_with_bars_is_shown_in_our_spelling(theirs, ours):
+    with pytest.raises(jaxiv.InputError, match="fixest") as caught:
+        jaxiv.fit(ROWS, formula=theirs)
+    assert str(caught.value).endswith(repr(ours))
 
 
 @pytest.mark.parametrize(
@@ -149,6 +178,9 @@ def test_transforms_are_fixed_on_the_pilot(monkeypatch):
     [
         ("y ~ w", "a formula reads"),
         ("y ~ w:[x ~ z]", "a formula reads"),
+        ("y ~ x + w | z + w", r"fixest.*\[endogenous ~ instruments\]"),
+        ("y ~ 1 + [x ~ z | w]", "cannot read the bar"),
+        ("y ~ 1 + (w | g) + [x ~ z]", "cannot read"),
         ("y ~ 1 + (w + [x ~ z]", "cannot read the formula"),
         ("y ~ 1 + ww + [x ~ z]", "unknown column 'ww'; did you mean 'w'"),
         ("y + v ~ [x ~ z]", "y must be one column"),

@@ -5,24 +5,28 @@ import contextlib
 import gzip
 import lzma
 import re
+import warnings
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from pathlib import Path
 from typing import IO, Any
 
 import pandas as pd
 import pyarrow as pa
 import pyarrow.dataset
+import pyarrow.feather
 import pyarrow.parquet
 
 from jaxiv.core.errors import InputError
+from jaxiv.fitting.readers.arrays import from_arrow
+from jaxiv.fitting.readers.values import parse_number
 
 CHUNK_ROWS = 2**16
 DAMAGE = (EOFError, OSError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
 STARTS = {
     "Parquet": rb"PAR1",
-    "Feather": rb"ARROW1",
+    "Feather": rb"ARROW1|FEA1\0",
     "Stata": rb"<stata_dta>|[f-s][\x01\x02]\x01",
     "Excel": rb"\xd0\xcf\x11\xe0",
     "SPSS": rb"\$FL[23]",
@@ -56,6 +60,8 @@ def read_typed(path: Path, kind: str, names: list[str] | None) -> Iterator[pd.Da
     """Chunks of the named columns; for None, one frame that has all their names."""
     try:
         yield from {"Parquet": _parquet, "Feather": _feather, "Stata": _stata}[kind](path, names)
+    except InputError:
+        raise
     except Exception as error:  # the readers raise all sorts on a damaged file
         raise InputError(f"{path} is truncated, damaged or not {kind} data: {error}") from error
 
@@ -93,23 +99,67 @@ def _parquet(path: Path, names: list[str] | None) -> Iterator[pd.DataFrame]:
     """A file, or a folder of them whose subfolders, such as year=1985, are further columns."""
     dataset = pyarrow.dataset.dataset(path, partitioning="hive" if path.is_dir() else None)
     if names is None:
-        yield pd.DataFrame(columns=dataset.schema.names)
+        # The dataset's schema is that of its first part, which may be the one that lacks a column.
+        in_parts = (name for part in dataset.get_fragments() for name in part.physical_schema.names)
+        later = [name for name in dict.fromkeys(in_parts) if name not in dataset.schema.names]
+        yield pd.DataFrame(columns=[*dataset.schema.names, *later])
         return
-    for part in dataset.get_fragments():  # the dataset's own scanner reads ahead, and takes more memory
-        keys = pyarrow.dataset.get_partition_keys(part.partition_expression)
+    # The dataset's own scanner reads ahead, and takes more memory.
+    for part, keys in zip(dataset.get_fragments(), _partition_keys(dataset), strict=True):
         with pyarrow.parquet.ParquetFile(part.path, pre_buffer=False, buffer_size=2**20) as file:
-            for batch in file.iter_batches(CHUNK_ROWS, columns=[name for name in names if name not in keys]):
-                yield batch.to_pandas(ignore_metadata=True).assign(**keys)[names]
+            stored = [name for name in names if name not in keys]
+            if lacking := [name for name in stored if name not in file.schema_arrow.names]:
+                if not file.metadata.num_rows:
+                    continue
+                raise InputError(
+                    f"{part.path} has no column {lacking[0]!r}, which other parts of {path} have"
+                )
+            for batch in file.iter_batches(CHUNK_ROWS, columns=stored):
+                yield from_arrow(batch, ignore_metadata=True).assign(**keys)[names]
+
+
+def _partition_keys(dataset: pyarrow.dataset.Dataset) -> list[dict[str, Any]]:
+    """The values that each part's folders give it.
+
+    Arrow takes all but small whole numbers for strings. Here a key is a number if it is one in every part,
+    unless pandas wrote the parts and noted that it held something else.
+    """
+    keys = [pyarrow.dataset.get_partition_keys(part.partition_expression) for part in dataset.get_fragments()]
+    noted = (dataset.schema.pandas_metadata or {}).get("columns", [])
+    worded = {column["name"] for column in noted if column["pandas_type"] in ("unicode", "object")}
+    for name in {name for of_part in keys for name in of_part} - worded:
+        texts = {of_part[name] for of_part in keys if isinstance(of_part.get(name), str)}
+        numbers = {text: parse_number(text, ".") for text in texts}
+        if None in numbers.values():
+            continue
+        for of_part in keys:
+            if (number := numbers.get(of_part.get(name, ""))) is not None:
+                of_part[name] = number if isinstance(number, float) else int(number)
+    return keys
 
 
 def _feather(path: Path, names: list[str] | None) -> Iterator[pd.DataFrame]:
-    with pa.OSFile(str(path)) as source, pa.ipc.open_file(source) as file:
-        if names is None:
-            yield pd.DataFrame(columns=file.schema.names)
+    with contextlib.closing(_feather_tables(path)) as tables:
+        for table in tables:
+            if names is None:
+                yield pd.DataFrame(columns=table.schema.names)
+                return
+            for batch in table.select(names).to_batches(CHUNK_ROWS):
+                yield from_arrow(batch, ignore_metadata=True)
+
+
+def _feather_tables(path: Path) -> Generator[pa.Table, None, None]:
+    """The parts in which a Feather file is stored. The first has the names, and perhaps no rows."""
+    with pa.OSFile(str(path)) as source:
+        if source.read(4) == b"FEA1":  # version 1 is one uncompressed table, so it is mapped and not loaded
+            with warnings.catch_warnings(action="ignore", category=DeprecationWarning):  # of that version
+                table = pyarrow.feather.read_table(str(path), memory_map=True)
+            yield table
             return
-        for i in range(file.num_record_batches):
-            for batch in pa.table(file.get_batch(i).select(names)).to_batches(CHUNK_ROWS):
-                yield batch.to_pandas(ignore_metadata=True)
+        with pa.ipc.open_file(source) as file:
+            yield file.schema.empty_table()
+            for i in range(file.num_record_batches):
+                yield pa.table(file.get_batch(i))
 
 
 def _stata(path: Path, names: list[str] | None) -> Iterator[pd.DataFrame]:

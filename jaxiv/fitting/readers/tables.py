@@ -2,7 +2,7 @@
 
 import itertools
 import os
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple, TypedDict
 
@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxiv.core.errors import InputError, unknown
+from jaxiv.fitting.readers.arrays import as_vector, from_arrow
 from jaxiv.fitting.readers.delimited import Delimited
 from jaxiv.fitting.readers.formats import CHUNK_ROWS, kind_of, read_typed
 from jaxiv.fitting.readers.names import find
@@ -21,7 +22,7 @@ class Reading(TypedDict, total=False):
     encoding: str | None
     delimiter: str | None
     decimal: str | None
-    na_values: str | float | Sequence[str | float] | None
+    na_values: str | float | Iterable[str | float] | Mapping[Any, Any] | None
 
 
 class Table(NamedTuple):
@@ -38,7 +39,7 @@ class Table(NamedTuple):
         return (frame.iloc[:, order].set_axis(list(names), axis=1) for frame in self.read(distinct))
 
 
-def as_table(data: Any, wanted: Sequence[str], reading: Reading) -> Table:
+def as_table(data: Any, wanted: Sequence[str], reading: Mapping[str, Any]) -> Table:
     """`wanted` are the names to look for in the header of a text file."""
     for key in reading.keys() - Reading.__annotations__.keys():
         raise unknown("argument", key, Reading.__annotations__)
@@ -78,7 +79,7 @@ def from_arrays(roles: Mapping[str, Any]) -> tuple[pd.DataFrame, dict[str, list[
             raise InputError(f"with no data, {role} must be an array of one or two axes")
         labelled = isinstance(value, pd.DataFrame) or getattr(value, "name", None) is not None
         indexed = isinstance(value, pd.DataFrame | pd.Series)
-        frame = pd.DataFrame(value if labelled or indexed else np.asanyarray(value))
+        frame = pd.DataFrame(value) if labelled or indexed else _frame(_by_column(value))
         plain = [role] if frame.shape[1] == 1 else [f"{role}.{i}" for i in range(frame.shape[1])]
         for i, name in enumerate(map(str, frame.columns) if labelled else plain):
             while name in columns:  # a lag keeps the name of its Series
@@ -86,6 +87,11 @@ def from_arrays(roles: Mapping[str, Any]) -> tuple[pd.DataFrame, dict[str, list[
             columns[name] = frame.iloc[:, i] if indexed else frame.iloc[:, i].array
             names.setdefault(role, []).append(name)
     return _frame(columns), names
+
+
+def _by_column(array: Any) -> dict[int, Any]:
+    """The columns of an array of one or two axes, by position."""
+    return {0: array} if np.ndim(array) == 1 else dict(enumerate(np.asanyarray(array).T))
 
 
 def _is_frame(data: Any) -> bool:
@@ -97,10 +103,11 @@ def _frame(data: Any) -> pd.DataFrame:
         raise InputError(f"each chunk must be a data frame or a mapping of arrays, got {type(data).__name__}")
     if isinstance(data, np.ma.MaskedArray) and data.dtype.names:  # pandas takes masks only column by column
         data = {name: data[name] for name in data.dtype.names}
+    elif isinstance(data, np.ma.MaskedArray):
+        data = _by_column(data)
     if not isinstance(data, Mapping):
-        return data.to_pandas() if hasattr(data, "to_pandas") else pd.DataFrame(data, copy=False)
-    typed = pd.Series | pd.api.extensions.ExtensionArray
-    data = {name: v if isinstance(v, typed) else np.asanyarray(v) for name, v in data.items()}
+        return from_arrow(data) if hasattr(data, "to_pandas") else pd.DataFrame(data, copy=False)
+    data = {name: as_vector(values) for name, values in data.items()}
     shapes = {name: values.shape for name, values in data.items()}
     if len(set(shapes.values())) > 1 or any(len(shape) != 1 for shape in shapes.values()):
         raise InputError(f"the columns must be vectors with the same number of rows, got {shapes}")
@@ -124,7 +131,7 @@ def _numbered(frames: Iterator[pd.DataFrame]) -> Iterator[pd.DataFrame]:
         done += len(frame)
 
 
-def _file(path: Path, wanted: Sequence[str], reading: Reading) -> Table:
+def _file(path: Path, wanted: Sequence[str], reading: Mapping[str, Any]) -> Table:
     if (kind := kind_of(path)) is None:
         text = Delimited(path, wanted, reading.get("encoding"), reading.get("delimiter"))
         return Table(text.columns, text.chunks, delimiter=text.delimiter)
