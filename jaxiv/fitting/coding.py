@@ -48,6 +48,8 @@ def named_columns(terms: list[Term], levels: Choices, places: Mapping[str, objec
 def _groups(terms: list[Term], keys: list[list[str]], levels: Choices) -> list[list[Group]]:
     """What each term adds to those before it. `keys` are what formulaic calls the variables."""
     names = dict(zip(itertools.chain(*keys), itertools.chain(*terms), strict=True))
+    if not levels.keys() & names.values():  # there is nothing to decide, and asking formulaic takes time
+        return [[[(name, False) for name in term]] for term in terms]
     sample = pd.DataFrame(
         {k: pd.Categorical([0], [0, 1]) if n in levels else [1.0] for k, n in names.items()}
     )

@@ -51,8 +51,12 @@ class Design:
 
     def rows(self, *roles: str) -> np.ndarray:
         """Where these roles are in a block."""
+        return np.concatenate([self._rows_by_role[role] for role in roles])
+
+    @functools.cached_property
+    def _rows_by_role(self) -> dict[str, np.ndarray]:
         owners = np.array([role for role in ROLES for _ in self.columns[role]])
-        return np.concatenate([np.flatnonzero(owners == role) for role in roles])
+        return {role: np.flatnonzero(owners == role) for role in ROLES}
 
     @property
     def every(self) -> list[Column]:

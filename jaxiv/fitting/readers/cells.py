@@ -68,13 +68,14 @@ class Cells:
             spellings = spellings.remove_categories(marked)
         names = pa.array(spellings.categories, pa.string())
         is_number = _matches(names, NUMBER)
-        if only_words:
+        if only_words and is_number.any():
             cause = "is a number among words; declare the column categorical if it is"
             refuse(column, spellings.isin(spellings.categories[is_number]), cause)
         is_missing = _among(pc.utf8_lower(names), self._missing_words(column))
         if is_missing.any() and any(self._number(s) is None for s in spellings.categories[~is_missing]):
             self._note(column, spellings.categories[is_missing])
-        spellings = spellings.remove_categories(spellings.categories[is_missing])
+        if is_missing.any():
+            spellings = spellings.remove_categories(spellings.categories[is_missing])
 
         is_code = self._is_word if self._delimiter else lambda spelling: typed_strings
         if verbatim and has_strings:
@@ -260,7 +261,7 @@ def as_stored(column: pd.Series, values: np.ndarray) -> np.ndarray:
     column = _decoded(column)
     if _float_type(column) != FLOAT64:
         return values.astype(_float_type(column))
-    if (np.abs(values) >= EXACT_IN_FLOAT64).any():
+    if column.dtype.kind != "f" and (np.abs(values) >= EXACT_IN_FLOAT64).any():
         digits = pc.if_else(np.isnan(values), "0", _text(column))
         for integer_type in (pa.int64(), pa.uint64()):
             with contextlib.suppress(pa.ArrowInvalid):

@@ -39,7 +39,8 @@ class Labels:
     def equal_to(self, level: str) -> np.ndarray:
         """Which rows have this level."""
         wanted = self.meaning(level)
-        return self.spellings.isin([s for s in self.spellings.categories if self.meaning(s) == wanted])
+        matches = [self.meaning(spelling) == wanted for spelling in self.spellings.categories.tolist()]
+        return np.array([*matches, False])[self.spellings.codes]
 
     def positions_in(self, levels: Sequence[str]) -> np.ndarray:
         """The position of each row's level among these, or -1 if it is none of them."""
