@@ -212,6 +212,15 @@ kind = "otsg"
 """
 
 
+def start_interruptible(arguments):
+    """A shell's background jobs ignore SIGINT. Children inherit that, but never a handler."""
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        return subprocess.Popen(arguments, stderr=subprocess.PIPE, text=True)
+    finally:
+        signal.signal(signal.SIGINT, inherited)
+
+
 def test_the_command_survives_signals_and_refuses_a_second_process(tmp_path):
     (tmp_path / "study.toml").write_text(LONG)
     arguments = ["run", tmp_path / "study.toml", "--out", tmp_path / "out", "--no-plots"]
@@ -223,9 +232,7 @@ def test_the_command_survives_signals_and_refuses_a_second_process(tmp_path):
     for number, status in ((signal.SIGKILL, -9), (signal.SIGINT, 130), (signal.SIGTERM, 143)):
         before = reached()
         # So many steps that it cannot finish first, however fast the machine.
-        process = subprocess.Popen(
-            [*COMMAND, *arguments, "--steps", "1e9"], stderr=subprocess.PIPE, text=True
-        )
+        process = start_interruptible([*COMMAND, *arguments, "--steps", "1e9"])
         try:
             while reached() == before and process.poll() is None:
                 time.sleep(0.05)
