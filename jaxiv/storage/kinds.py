@@ -2,7 +2,7 @@
 
 import inspect
 import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 from jaxiv.algorithms import Algorithm
@@ -98,9 +98,35 @@ def _kinds(base: type[Spec]) -> list[str]:
 def _optax_schedule(values: dict[str, Any], where: str) -> OptaxSchedule:
     import optax
 
-    valid = [name for name in dir(optax.schedules) if name.endswith(("_schedule", "_decay"))]
+    valid = [name for name in dir(optax.schedules) if name.endswith(("_schedule", "_schedules", "_decay"))]
     name = checks.choice(f"function in {where}", values.pop("function", None), valid)
+    if isinstance(values.get("boundaries_and_scales"), dict):
+        values["boundaries_and_scales"] = _by_step(values["boundaries_and_scales"], where)
+    if isinstance(values.get("schedules"), list):
+        values["schedules"] = [_piece(piece, f"the schedules of {where}") for piece in values["schedules"]]
     try:
         return OptaxSchedule(getattr(optax.schedules, name)(**values))
     except (TypeError, ValueError) as error:
         raise InputError(f"{where}: {error}") from None
+
+
+def _by_step(table: dict[str, Any], where: str) -> dict[int, float]:
+    """TOML's keys are always text, and optax compares these with its count of steps."""
+    scales: dict[int, float] = {}
+    for text, scale in table.items():
+        try:
+            boundary: Any = float(text)
+        except ValueError:
+            boundary = text
+        step = checks.count(f"each boundary in {where}", boundary, low=0)
+        if step in scales:
+            raise InputError(f"{where} has the boundary {step} twice")
+        scales[step] = checks.real(f"the scale at boundary {step} in {where}", scale)
+    return scales
+
+
+def _piece(table: Any, where: str) -> Callable[[Any], Any]:
+    """One of the schedules that `join_schedules` joins."""
+    values = toml.table(table, where)
+    checks.choice(f"kind in {where}", values.pop("kind", OptaxSchedule.kind), [OptaxSchedule.kind])
+    return _optax_schedule(values, where).function

@@ -175,3 +175,27 @@ def test_the_first_saved_format_still_opens():
     assert study.problem == jaxiv.LinearIV(2, 3) and study.algorithms["OTSG"].alpha == jaxiv.PowerLaw(
         1, 0.9, 30
     )
+
+
+def read_schedule(tmp_path, table):
+    problem = 'problem = { kind = "linear" }'
+    alpha = f'alpha = {{ kind = "optax_schedule", {table} }}'
+    (tmp_path / "study.toml").write_text(f'steps = 9\n{problem}\n[[algorithm]]\nkind = "sgd"\n{alpha}')
+    return jaxiv.load_study(tmp_path / "study.toml").algorithms["SGD"].alpha
+
+
+def test_a_schedule_takes_its_boundaries_from_a_study_file(tmp_path):
+    pieces = 'function = "piecewise_constant_schedule", init_value = 2.0, boundaries_and_scales = '
+    schedule = read_schedule(tmp_path, pieces + "{ 1e2 = 0.25, 9 = 0.5 }")
+    assert [float(schedule(t)) for t in (9, 10, 100, 101)] == [2, 1, 1, 0.25]
+    constants = ", ".join(f'{{ function = "constant_schedule", value = {value} }}' for value in (2.0, 3.0))
+    joined = read_schedule(
+        tmp_path, f'function = "join_schedules", boundaries = [4], schedules = [{constants}]'
+    )
+    assert [float(joined(t)) for t in (4, 5)] == [2, 3]
+    for table, message in (
+        ("{ soon = 0.5 }", "boundary .* whole number"),
+        ("{ 10 = 1, 1e1 = 2 }", "10 twice"),
+    ):
+        with pytest.raises(jaxiv.InputError, match=message):
+            read_schedule(tmp_path, pieces + table)
