@@ -52,7 +52,7 @@ class FeatureBasis(Model):
             return self.basis(x)
         scaled = x / self.span
         if self.basis == "rbf":
-            distance = (scaled[:, None] - jnp.linspace(-1, 1, self.count)) * (self.count - 1) / 2
+            distance = (scaled[:, None] - jnp.linspace(-1, 1, self.count)[None]) * (self.count - 1) / 2
             terms = jnp.exp(-(distance**2) / 2)
         else:
             terms = jnp.stack([scaled**k for k in range(1, self.count + 1)], axis=1)

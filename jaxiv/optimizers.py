@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import functools
 import inspect
+import math
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
@@ -12,7 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxiv.core import checks, paths
-from jaxiv.core.checks import NON_NEGATIVE, POSITIVE, Range
+from jaxiv.core.checks import NON_NEGATIVE, POSITIVE, REAL, Range
+from jaxiv.core.config import numpy_promotion
 from jaxiv.core.errors import InputError, JaxivError, unknown
 from jaxiv.core.graph import is_key
 from jaxiv.core.slopes import with_finite_slopes
@@ -49,14 +51,16 @@ class Optimizer(StepRule):
             inspect.signature(self._function()).bind(**hyperparameters)
         except TypeError as error:
             raise InputError(f"the optimizer {name} cannot take these hyperparameters: {error}") from None
-        numbers, options = {}, {}
+        numbers: dict[str, Any] = {}
+        options: dict[str, Any] = {}
         for key, value in hyperparameters.items():
-            if isinstance(value, Schedule) or (key == "learning_rate" and callable(value)):
+            if isinstance(value, OptaxSchedule) and key.endswith("_fn"):  # optax calls it with its own count
+                options[key] = value.function
+            elif isinstance(value, Schedule) or (key == "learning_rate" and callable(value)):
                 numbers[key] = as_step(key, value)
-            elif paths.is_numeric(value) and not is_key(value):
-                numbers[key] = checks.real(
-                    f"Optimizer.{key}", value, self.metadata_of(key)["within"], ndim=None
-                )
+            elif paths.is_numeric(value) and not is_key(value) and not _is_no_limit(key, value):
+                within = _valid_range(factory, key, hyperparameters)
+                numbers[key] = checks.real(f"Optimizer.{key}", value, within, ndim=None)
             else:
                 options[key] = tuple(value) if isinstance(value, list) else value
         for key in _plain_numbers(self._function(), hyperparameters, list(numbers)):
@@ -70,7 +74,17 @@ class Optimizer(StepRule):
         return {"within": Range(0.0, 1.0) if name in DECAYS else NON_NEGATIVE}
 
     def _metadata(self, name: str) -> Mapping[str, Any]:
-        return self.metadata_of(name) if name in self.numbers else {"static": True}
+        if name not in self.numbers:
+            return {"static": True}
+        usual, value = self.metadata_of(name), self.numbers[name]
+        if isinstance(value, Schedule) or checks.traced(value):
+            return usual
+        if np.min(value, initial=0) < 0:  # tuning keeps its sign, if it has one
+            within = Range(high=0.0) if np.max(value) <= 0 else REAL
+            return {"within": within, "tune": within if "tune" in usual else None}
+        if np.max(value, initial=0) > usual["within"].high:  # it only has the name of a decay
+            return {"within": NON_NEGATIVE}
+        return usual
 
     def values_by_name(self) -> dict[str, Any]:
         return {"factory": self.factory, **self.numbers, **dict(self.options)}
@@ -110,7 +124,8 @@ class Optimizer(StepRule):
     @contextlib.contextmanager
     def _explained(self) -> Iterator[None]:
         try:
-            yield
+            with numpy_promotion():
+                yield
         except JaxivError:
             raise
         except Exception as error:  # optax raises all sorts
@@ -133,8 +148,8 @@ class Prebuilt:
         for name in numbers.keys() & self.settled:
             if not np.array_equal(numbers[name], self.injected[name]):
                 raise InputError(
-                    f"optax reads {name} only when it starts, and inject_hyperparams has already fixed it "
-                    f"there; to change it, use jaxiv.Optimizer(factory, {name}=...)"
+                    f"optax reads {name} only when it starts, or copies it then, and inject_hyperparams has "
+                    f"already fixed it there; to change it, use jaxiv.Optimizer(factory, {name}=...)"
                 )
 
         def update(gradient: Tree, memory: Any, params: Tree) -> tuple[Tree, Tree]:
@@ -156,7 +171,7 @@ class Prebuilt:
 
     @functools.cached_property
     def settled(self) -> set[str]:
-        """The injected numbers that no update reads."""
+        """The injected numbers that no update reads, or that are copied into the state at the start."""
 
         def update(numbers: list[Any], gradient: jax.Array, memory: Any) -> Any:
             changed = {**memory.hyperparams, **dict(zip(self.injected, numbers, strict=True))}
@@ -166,15 +181,26 @@ class Prebuilt:
             return moves, memory.inner_state
 
         try:
-            graph = record(update, list(self.injected.values()), SAMPLE, self._memory).graph
+            with numpy_promotion():
+                graph = record(update, list(self.injected.values()), SAMPLE, self._memory).graph
         except Exception:  # a run will say why
             return set()
-        return {name for i, name in enumerate(self.injected) if i not in graph.reads(graph.outputs)}
+        unread = {name for i, name in enumerate(self.injected) if i not in graph.reads(graph.outputs)}
+        return unread | set(filter(self._starts_the_state, self.injected))
+
+    def _starts_the_state(self, name: str) -> bool:
+        value, leaves = self._memory.hyperparams[name], jax.tree.leaves(self._memory.inner_state)
+        if checks.traced((value, leaves)) or np.ndim(value) or value in (0, 1):  # any state may start there
+            return False
+        return any(
+            not is_key(leaf) and np.size(leaf) and np.all(np.asarray(leaf) == np.asarray(value))
+            for leaf in leaves
+        )
 
     @functools.cached_property
     def _memory(self) -> Any:
         try:
-            with jax.ensure_compile_time_eval():
+            with jax.ensure_compile_time_eval(), numpy_promotion():
                 return self.transformation.init(jnp.asarray(SAMPLE))
         except Exception:  # it wants parameters of some structure, and then shows no numbers
             return None
@@ -189,10 +215,24 @@ def as_step(name: str, value: Any) -> StepRule:
         return Optimizer(built, **built.injected)
     if callable(value):
         rule = OptaxSchedule(value)
-        with jax.ensure_compile_time_eval():
+        with jax.ensure_compile_time_eval(), numpy_promotion():
             checks.real(f"the first step of {name}", value(0), NON_NEGATIVE)
         return rule
     return Constant(checks.real(name, value, NON_NEGATIVE))
+
+
+def _valid_range(factory: Any, name: str, hyperparameters: Mapping[str, Any]) -> Range:
+    """Any real number, but for the rates and decays of optax's own functions, whose meaning we know."""
+    if not isinstance(factory, str):
+        return REAL
+    if name == "learning_rate" and hyperparameters.get("flip_sign", True):
+        return NON_NEGATIVE
+    return Range(0.0, 1.0) if name in DECAYS else REAL
+
+
+def _is_no_limit(name: str, value: Any) -> bool:
+    """Whether it is an infinite bound, such as `max_norm=inf`. That is passed on as a plain number."""
+    return isinstance(value, float) and math.isinf(value) and name not in ("learning_rate", *DECAYS)
 
 
 @functools.cache
@@ -219,7 +259,8 @@ def _plain_numbers(function: Callable[..., Any], given: dict[str, Any], names: l
             return built.update(params, built.init(params), params)
 
         try:
-            record(step, {name: start[name] for name in traced}, SAMPLE)
+            with numpy_promotion():
+                record(step, {name: start[name] for name in traced}, SAMPLE)
         except Exception:
             return False
         return True

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxiv.core import checks
 from jaxiv.core.checks import NON_NEGATIVE, POSITIVE, Range
+from jaxiv.core.config import numpy_promotion
 from jaxiv.core.errors import InputError
 from jaxiv.core.spec import Spec, field, number
 from jaxiv.core.types import ArrayLike, Setting, Tree
@@ -103,12 +104,13 @@ class FreeForm(Schedule):
         xp = checks.namespace((self, t))
         knots, heights = xp.log(self.times), xp.log(self.values)
         piece = np.arange(len(knots) - 1)
-        covered = xp.clip(
-            (xp.log(t)[..., None] - knots[:-1]) / xp.diff(knots),
-            np.where(piece == 0, -np.inf, 0),
-            np.where(piece == piece[-1], np.inf, 1),
-        )
-        return xp.exp(heights[0] + (covered * xp.diff(heights)).sum(-1))
+        with numpy_promotion():  # t may have any shape
+            covered = xp.clip(
+                (xp.log(t)[..., None] - knots[:-1]) / xp.diff(knots),
+                np.where(piece == 0, -np.inf, 0),
+                np.where(piece == piece[-1], np.inf, 1),
+            )
+            return xp.exp(heights[0] + (covered * xp.diff(heights)).sum(-1))
 
 
 class Theorem1(Schedule):
@@ -169,4 +171,5 @@ class OptaxSchedule(Schedule):
     function: Callable[[Any], Any] = field(static=True)
 
     def __call__(self, t: ArrayLike) -> ArrayLike:
-        return jnp.asarray(self.function(jnp.asarray(t - 1).astype(int)), float)
+        with numpy_promotion():  # optax's schedules mix the count with floats
+            return jnp.asarray(self.function(jnp.asarray(t - 1).astype(int)), float)

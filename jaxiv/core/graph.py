@@ -14,28 +14,57 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+
+from jaxiv.core import jaxprs
 
 CUSTOM_DERIVATIVES = ("custom_jvp_call", "custom_vjp_call")
-LIBRARIES = tuple(os.path.dirname(path) + os.sep for path in (jax.__file__, os.path.dirname(__file__)))
+# These keep a user's Python function among their parameters, which neither a trace nor a digest looks into.
+OPAQUE = ("custom_vmap_call", "custom_transpose_call", "linear_call", "custom_partitioning")
+DERIVATIVE_ORDERS = 2  # that a digest covers: the rule for a slope may use a function with a rule of its own
+JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
+OUR_RULES = os.path.join(os.path.dirname(__file__), "slopes.py")
 
 
 class Operation(NamedTuple):
     """One primitive. Its inputs and outputs are the numbers of values in the graph."""
 
     primitive: Any
-    params: dict[str, Any]
+    name: str
+    params: jaxprs.Params
     inputs: tuple[int, ...]
     outputs: tuple[int, ...]
+    has_effects: bool  # it prints, or calls Python for the call's own sake, or writes to a mutable array
+    bodies: dict[str, list["Graph"]]  # of a loop, a branch or a call, by the parameter that holds them
+
+    @classmethod
+    def of(cls, equation: jaxprs.Equation) -> "Operation":
+        graphs = {name: list(_graphs_in(value)) for name, value in equation.params.items()}
+        return cls(**equation._asdict(), bodies={name: found for name, found in graphs.items() if found})
+
+    @property
+    def subgraphs(self) -> list["Graph"]:
+        return [graph for graphs in self.bodies.values() for graph in graphs]
+
+    def body(self, parameter: str) -> "Graph":
+        return self.branches(parameter)[0]
+
+    def branches(self, parameter: str = "branches") -> list["Graph"]:
+        if parameter not in self.bodies:
+            raise jaxprs.UnsupportedJax(f"{self.name} has no jaxpr called {parameter!r}")
+        return self.bodies[parameter]
+
+    def walk(self) -> Iterator["Operation"]:
+        """Itself, and every operation inside it."""
+        yield self
+        for graph in self.subgraphs:
+            yield from graph.walk()
 
     def uses(self, *primitives: str) -> bool:
         """Itself, or inside a loop, a branch or a call."""
-        inner = (op for graph in _graphs_in(list(self.params.values())) for op in graph.operations)
-        return self.primitive.name in primitives or any(operation.uses(*primitives) for operation in inner)
+        return any(operation.name in primitives for operation in self.walk())
 
     def bind(self, *arrays: Any) -> list[Any]:
-        out = self.primitive.bind(*arrays, **self.primitive.get_bind_params(self.params))
-        return list(out) if self.primitive.multiple_results else [out]
+        return jaxprs.bind(self.primitive, self.params, arrays)
 
 
 Apply = Callable[..., list[Any]]
@@ -53,16 +82,23 @@ class Graph:
         self.constants: dict[int, Any] = {}
         self.operations: list[Operation] = []
         self.outputs: list[int] = []
+        self.has_effects = False
 
     @classmethod
     def of(cls, jaxpr: Any) -> tuple["Graph", list[Any]]:
-        graph, captured = cls(), list[Any]()
-        variables = getattr(jaxpr, "jaxpr", jaxpr).invars
-        graph.inputs = [graph._new(var.aval) for var in variables]
-        graph.outputs = graph._inline(jaxpr, list(graph.inputs), captured)
-        if not jaxpr.effects:  # a write to a mutable array has no result, and is needed all the same
+        flat, graph = jaxprs.FlatJaxpr(jaxpr), cls()
+        graph.types, graph.constants = flat.types, flat.constants
+        graph.inputs, graph.outputs = flat.inputs, flat.outputs
+        graph.operations = [Operation.of(equation) for equation in flat.equations]
+        graph.has_effects = flat.has_effects
+        if not graph.has_effects:  # a write to a mutable array has no result, and is needed all the same
             graph.operations = graph.needed(graph.outputs)
-        return graph, captured
+        return graph, flat.captured
+
+    def walk(self) -> Iterator[Operation]:
+        """Every operation, also those inside loops, branches and calls."""
+        for operation in self.operations:
+            yield from operation.walk()
 
     def needed(self, wanted: Iterable[int], known: Iterable[int] = ()) -> list[Operation]:
         """The operations, in order, that lead from the `known` values to the `wanted` ones."""
@@ -76,7 +112,7 @@ class Graph:
 
     def without_repeats(self) -> "Graph":
         """The same, where no operation repeats an earlier one."""
-        if self.callbacks:  # the same text can hide two Python functions
+        if self.callbacks or self.has_effects:  # the same text can hide two Python functions
             return self
         seen: dict[Any, Any] = {}
         first = {value: seen.setdefault(self.constant_name(value), value) for value in self.constants}
@@ -112,19 +148,36 @@ class Graph:
     @functools.cached_property
     def digest(self) -> str:
         """The same in every process, given the same libraries."""
-        return digest(self._contents(derivatives=True))
+        return digest(self._contents(DERIVATIVE_ORDERS))
 
     @functools.cached_property
     def callbacks(self) -> tuple[Any, ...]:
-        """The Python functions that it calls as it runs. The digest cannot see into them."""
-        found = [op.params["callback"] for op in self.operations if "callback" in op.params]
-        inner = (graph for op in self.operations for graph in _graphs_in(list(op.params.values())))
-        return (*found, *(callback for graph in inner for callback in graph.callbacks))
+        """The Python functions that it calls as it runs or is batched. The digest cannot see into them."""
+        found = []
+        for operation in self.walk():
+            if "callback" in operation.params:
+                found.append(operation.params["callback"])
+            elif operation.name in OPAQUE:
+                found += filter(_is_function, operation.params.values())
+        return tuple(found)
+
+    @functools.cached_property
+    def names(self) -> frozenset[str]:
+        """Of all the primitives that it uses."""
+        return frozenset(operation.name for operation in self.walk())
+
+    @functools.cached_property
+    def has_guards(self) -> bool:
+        """Whether it calls Python from inside a branch, as `equinox.error_if` does to raise its error."""
+        return any(operation.name == "cond" and operation.uses("pure_callback") for operation in self.walk())
+
+    @functools.cached_property
+    def _identity(self) -> tuple[Any, ...]:
+        # A digest knows a primitive only by its name, and a user may define another of the same name.
+        return self.digest, self.callbacks, frozenset(operation.primitive for operation in self.walk())
 
     def __eq__(self, other: object) -> bool:
-        if self is other:
-            return True
-        return isinstance(other, Graph) and (self.digest, self.callbacks) == (other.digest, other.callbacks)
+        return self is other or (isinstance(other, Graph) and self._identity == other._identity)
 
     def __hash__(self) -> int:
         return hash(self.digest)
@@ -132,7 +185,7 @@ class Graph:
     @functools.cached_property
     def meanings(self) -> list[str]:
         """For each operation, all that identifies it apart from its inputs."""
-        return [self._meaning(operation, derivatives=True) for operation in self.operations]
+        return [self._meaning(operation, DERIVATIVE_ORDERS) for operation in self.operations]
 
     def bytes_of(self, value: int) -> int:
         return int(self.types[value].size * self.types[value].dtype.itemsize)
@@ -144,9 +197,7 @@ class Graph:
         made = {value for operation in self.operations for value in operation.outputs}
         for operation in reversed(self.operations):
             live |= {*operation.inputs, *operation.outputs}
-            inner = max(
-                (graph.peak_bytes for graph in _graphs_in(list(operation.params.values()))), default=0
-            )
+            inner = max((graph.peak_bytes for graph in operation.subgraphs), default=0)
             peak = max(peak, inner + sum(map(self.bytes_of, live & made)))
             live -= set(operation.outputs)
         return peak
@@ -156,18 +207,21 @@ class Graph:
         """What its results take if all are kept, those of each turn of a scan too."""
         return sum(
             sum(map(self.bytes_of, op.outputs))
-            + op.params.get("length", 1) * sum(g.total_bytes for g in _graphs_in(list(op.params.values())))
+            + op.params.get("length", 1) * sum(graph.total_bytes for graph in op.subgraphs)
             for op in self.operations
         )
 
-    def _meaning(self, operation: Operation, derivatives: bool) -> str:
-        params = {name: value for name, value in operation.params.items() if name != "name"}
-        text = f"{operation.primitive.name} {_text(sorted(params.items()), derivatives)}"
-        if derivatives and _has_users_derivative(operation):
-            text += self._derivative(operation)
-        return text
+    def _meaning(self, operation: Operation, orders: int) -> str:
+        """Its name and parameters as text, with its own rules for derivatives up to this order."""
+        parts = [operation.name]
+        for name in sorted(operation.params.keys() - {"name"}):
+            bodies = [digest(graph._contents(orders)) for graph in operation.bodies.get(name, ())]
+            parts.append(f"{name}={_text(operation.params[name])}{bodies}")
+        if _rule_counts(operation, orders):
+            parts.append(self._derivative(operation, orders - 1))
+        return " ".join(parts)
 
-    def _contents(self, derivatives: bool) -> Iterator[Any]:
+    def _contents(self, orders: int) -> Iterator[Any]:
         # Numbered afresh, so that code whose result is never used leaves no mark.
         number = {value: i for i, value in enumerate(self.inputs)}
         yield [str(self.types[value]) for value in self.inputs]
@@ -175,7 +229,10 @@ class Graph:
         def name(value: int) -> Any:
             return number[value] if value in number else self.constant_name(value)
 
-        meanings = self.meanings if derivatives else [self._meaning(op, False) for op in self.operations]
+        if orders == DERIVATIVE_ORDERS:
+            meanings = self.meanings
+        else:
+            meanings = [self._meaning(operation, orders) for operation in self.operations]
         for operation, meaning in zip(self.operations, meanings, strict=True):
             yield meaning, [name(value) for value in operation.inputs]
             number |= {value: len(number) + i for i, value in enumerate(operation.outputs)}
@@ -184,52 +241,14 @@ class Graph:
     def constant_name(self, value: int) -> str:
         return f"{self.types[value]} {digest([plain_array(self.constants[value])])}"
 
-    def _derivative(self, operation: Operation) -> str:
-        def pull_back(*arrays: Any) -> Any:
-            outputs, back = jax.vjp(operation.bind, *arrays)
-            return back(outputs)
-
-        types = (self.types[i] for i in operation.inputs)
-        try:
-            jaxpr = jax.make_jaxpr(pull_back)(*(jax.ShapeDtypeStruct(t.shape, t.dtype) for t in types))
-        except Exception:  # a rule that cannot be traced matters only to someone who differentiates
-            return ""
-        return digest(Graph.of(jaxpr)[0]._contents(derivatives=False))
-
-    def _new(self, aval: Any) -> int:
-        self.types.append(aval)
-        return len(self.types) - 1
-
-    def _inline(self, closed: Any, arguments: Sequence[int], captured: list[Any]) -> list[int]:
-        jaxpr = getattr(closed, "jaxpr", closed)
-        numbers = dict(zip(jaxpr.invars, arguments, strict=True))
-
-        def constant(aval: Any, value: Any) -> int:
-            number = self._new(aval)
-            if isinstance(value, jax.core.Tracer):
-                self.inputs.append(number)
-                captured.append(value)
-            elif isinstance(value, jax.Array) or not np.ndim(value):
-                self.constants[number] = value
-            else:  # while JAX's own copy of a NumPy array lives, it hides a change made in place
-                self.constants[number] = np.array(value)
-            return number
-
-        def read(var: Any) -> int:
-            return constant(var.aval, var.val) if isinstance(var, Literal) else numbers[var]
-
-        for var, value in zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=True):
-            numbers[var] = constant(var.aval, value)
-        for eqn in jaxpr.eqns:
-            inputs = tuple(map(read, eqn.invars))
-            # Mutable arrays and printing hang together by their order, so such a function stays whole.
-            if eqn.primitive.name == "jit" and not eqn.params["jaxpr"].effects:
-                outputs = self._inline(eqn.params["jaxpr"], inputs, captured)
-            else:
-                outputs = [self._new(var.aval) for var in eqn.outvars]
-                self.operations.append(Operation(eqn.primitive, eqn.params, inputs, tuple(outputs)))
-            numbers.update(zip(eqn.outvars, outputs, strict=True))
-        return [read(var) for var in jaxpr.outvars]
+    def _derivative(self, operation: Operation, further_orders: int) -> str:
+        """A digest of what the operation's own rule for its derivative computes."""
+        types = [self.types[value] for value in operation.inputs]
+        real = [i for i, aval in enumerate(types) if jnp.issubdtype(aval.dtype, jnp.inexact)]
+        traces = _trace_derivative(operation, types, real)
+        if traces is None:  # the rule may refuse some of its inputs, and still serve for the others
+            traces = [graph for i in real for graph in _trace_derivative(operation, types, [i]) or ()]
+        return digest(part for graph in traces for part in graph._contents(further_orders))
 
 
 def digest(parts: Iterable[Any]) -> str:
@@ -249,26 +268,58 @@ def plain_array(value: Any) -> np.ndarray:
 
 
 def _graphs_in(value: Any) -> Iterator[Graph]:
-    if isinstance(value, Jaxpr | ClosedJaxpr):
+    if jaxprs.is_jaxpr(value):
         yield Graph.of(value)[0]
     elif isinstance(value, tuple | list):
         yield from (graph for item in value for graph in _graphs_in(item))
 
 
-def _text(value: Any, derivatives: bool) -> str:
-    if isinstance(value, Jaxpr | ClosedJaxpr):
-        return digest(Graph.of(value)[0]._contents(derivatives))
+def _is_function(value: Any) -> bool:
+    return callable(value) or hasattr(value, "call_wrapped")
+
+
+def _text(value: Any) -> str:
+    """A parameter, in the same words in every process."""
+    if jaxprs.is_jaxpr(value):
+        return "jaxpr"
     if isinstance(value, tuple | list):
-        return f"({','.join(_text(item, derivatives) for item in value)})"
+        return f"({','.join(map(_text, value))})"
     if isinstance(value, np.ndarray | jax.Array):
-        return digest([plain_array(value)])
-    if callable(value) or hasattr(value, "call_wrapped"):  # a rule for derivatives, or a callback
+        return digest([value.dtype, value.shape, plain_array(value)])
+    if _is_function(value):  # a rule for derivatives, or a callback
         return type(value).__name__ if not isinstance(value, type) else value.__name__
     return re.sub(r" at 0x[0-9a-f]+", "", repr(value))
 
 
-def _has_users_derivative(operation: Operation) -> bool:
-    if operation.primitive.name not in CUSTOM_DERIVATIVES:
+def _rule_counts(operation: Operation, orders: int) -> bool:
+    """Whether it has a rule for its derivative that a digest of so many orders must trace."""
+    if not orders or operation.name not in CUSTOM_DERIVATIVES:
         return False
-    source = operation.params["call_jaxpr"].jaxpr.debug_info.func_src_info
-    return not source.partition(" at ")[2].startswith(LIBRARIES)
+    source = jaxprs.source_file(operation.params["call_jaxpr"])
+    if source.startswith(OUR_RULES):
+        return False
+    # A user can put a rule on one of JAX's functions. Tracing all those to a second order would be slow.
+    return orders == DERIVATIVE_ORDERS or not source.startswith(JAX_FOLDER)
+
+
+def _trace_derivative(operation: Operation, types: list[Any], moved: list[int]) -> list[Graph] | None:
+    """The graph of its derivative in the inputs at these positions, or None if its rule raises."""
+
+    def differentiate(arrays: list[Any], tangents: list[Any]) -> Any:
+        def call(*changed: Any) -> list[Any]:
+            inputs = dict(enumerate(arrays)) | dict(zip(moved, changed, strict=True))
+            outputs = operation.bind(*inputs.values())
+            return [output for output in outputs if jnp.issubdtype(output.dtype, jnp.inexact)]
+
+        primals = tuple(arrays[i] for i in moved)
+        if operation.name == "custom_jvp_call":
+            return jax.jvp(call, primals, tuple(tangents))
+        outputs, pull_back = jax.vjp(call, *primals)
+        return pull_back(outputs)
+
+    shapes = [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in types]
+    try:
+        jaxpr = jax.make_jaxpr(differentiate)(shapes, [shapes[i] for i in moved])
+    except Exception:  # whoever differentiates it will see the error
+        return None
+    return [Graph.of(jaxpr)[0]]

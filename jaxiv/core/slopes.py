@@ -34,9 +34,7 @@ def with_finite_slopes(function: Callable[..., Any], *arguments: Any) -> Any:
 
 
 def _guarded(operation: Operation, *arrays: Any) -> list[Any]:
-    if operation.primitive.name not in SINGULAR or not jnp.issubdtype(
-        jnp.result_type(arrays[0]), jnp.floating
-    ):
+    if operation.name not in SINGULAR or not jnp.issubdtype(jnp.result_type(arrays[0]), jnp.floating):
         return operation.bind(*arrays)
 
     call = jax.custom_jvp(lambda *primals: operation.bind(*primals)[0])

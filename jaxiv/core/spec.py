@@ -1,6 +1,8 @@
 """`Spec`: a frozen dataclass that is a pytree, and the field specifiers that check its values."""
 
 import dataclasses
+import functools
+import inspect
 import operator
 from collections.abc import Callable, Mapping
 from dataclasses import MISSING
@@ -67,12 +69,18 @@ class Spec:
     """Subclasses are frozen dataclasses and pytrees.
 
     Numbers and arrays are leaves. Strings, plain functions and fields annotated `int` or `bool` are
-    static. `kind` names the class in study files and results.
+    static. `kind` names the class in study files and results. What a `__post_init__` derives from the
+    fields travels with them, and `replace` derives it again.
     """
 
     kind: ClassVar[str]
     __dataclass_fields__: ClassVar[dict[str, dataclasses.Field[Any]]]
     _static: ClassVar[dict[str, bool]]
+    _computed: ClassVar[frozenset[str]]  # the fields with `init=False`
+    # These are set on an instance whose class has a user's `__post_init__`.
+    _arguments: ClassVar[Mapping[str, Any]] = {}  # the fields that it changed, as they were given
+    _derived: ClassVar[tuple[str, ...]] = ()  # the attributes that it added
+    _derived_arrays: ClassVar[tuple[str, ...]] = ()  # those of them that hold only floats and arrays
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -86,6 +94,9 @@ class Spec:
             f.name: f.metadata.get("static", f.type in (int, bool, "int", "bool"))
             for f in dataclasses.fields(cls)
         }
+        cls._computed = frozenset(f.name for f in dataclasses.fields(cls) if not f.init)
+        if cls.__post_init__.__module__.partition(".")[0] != "jaxiv" and "values_by_name" not in vars(cls):
+            cls.__init__ = _remembering(cls.__init__)  # type: ignore[method-assign]
         jax.tree_util.register_pytree_with_keys(cls, cls._flatten, cls._unflatten)
 
     def __post_init__(self) -> None:
@@ -100,7 +111,10 @@ class Spec:
 
     def replace(self, **changes: Any) -> Self:
         """A checked copy with some fields changed."""
-        return type(self)(**{**self.values_by_name(), **changes})
+        values = self.values_by_name()
+        for name in self._computed:
+            values.pop(name, None)
+        return type(self)(**{**values, **self._arguments, **changes})
 
     def _metadata(self, name: str) -> Mapping[str, Any]:
         return (
@@ -124,6 +138,14 @@ class Spec:
                 fixed.append((name, value))
             else:
                 children.append((jax.tree_util.GetAttrKey(name), value))
+        for name in self._derived:
+            value = vars(self)[name]
+            if name in self._derived_arrays:
+                children.append((jax.tree_util.GetAttrKey(name), value))
+            else:
+                fixed.append((name, _comparable(value)))
+        if self._derived:
+            fixed += [("_derived", self._derived), ("_derived_arrays", self._derived_arrays)]
         return children, (tuple(key.name for key, _ in children), tuple(fixed))
 
     @classmethod
@@ -131,4 +153,60 @@ class Spec:
         # JAX rebuilds pytrees around placeholders, which must not meet the checks.
         spec = object.__new__(cls)
         vars(spec).update(zip(aux[0], children, strict=True), **dict(aux[1]))
+        for name in spec._derived:
+            if isinstance(held := vars(spec)[name], _ByIdentity):
+                vars(spec)[name] = held.value
         return spec
+
+
+class _ByIdentity:
+    """Holds a static value whose own `==` may give no plain answer, such as a data frame."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _ByIdentity) and self.value is other.value
+
+    def __hash__(self) -> int:
+        return id(self.value)
+
+
+def _comparable(value: Any) -> Any:
+    try:
+        hash(value)
+    except TypeError:
+        return _ByIdentity(value)
+    return value
+
+
+def _remembering(init: Callable[..., None]) -> Callable[..., None]:
+    """A dataclass's `__init__`, which also notes what its `__post_init__` has changed and added."""
+    parameters = inspect.signature(init)
+
+    @functools.wraps(init)
+    def __init__(self: Spec, *args: Any, **kwargs: Any) -> None:
+        init(self, *args, **kwargs)
+        given = parameters.bind(self, *args, **kwargs)
+        given.apply_defaults()
+        attributes = vars(self)
+        changed = {
+            name: value
+            for name, value in given.arguments.items()
+            if name in self._static and attributes[name] is not value
+        }
+        derived = tuple(name for name in attributes if name not in self._static)
+        arrays = tuple(name for name in derived if _holds_only_arrays(attributes[name]))
+        attributes.update(_arguments=changed, _derived=derived, _derived_arrays=arrays)
+
+    return __init__
+
+
+def _holds_only_arrays(value: Any) -> bool:
+    """Python's whole numbers do not count: they may be sizes. Nor does an empty cache."""
+    leaves = jax.tree.leaves(value)
+    return bool(leaves) and all(
+        isinstance(leaf, float | np.floating | jax.Array)
+        or (isinstance(leaf, np.ndarray) and leaf.dtype.kind in "biufc")
+        for leaf in leaves
+    )

@@ -17,6 +17,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxiv.core import config
 from jaxiv.core.graph import Graph, is_key
 
 CONTAINERS = (tuple, list, dict, type(None), jax.tree_util.Partial)
@@ -57,7 +58,7 @@ class Traced:
 
 def record(function: Callable[..., Any], *arguments: Any) -> Traced:
     """Trace `function` at the shapes of `arguments`. Floats take JAX's precision, unless given as shapes."""
-    with jax.default_matmul_precision("highest"):  # TF32 would put a floor under the error
+    with config.full_precision(), config.jit_enabled():
         fresh = jax.jit(lambda *given: function(*given))  # JAX has never seen this one, so it must trace
         jaxpr, results = jax.make_jaxpr(fresh, return_shape=True)(*jax.tree.map(_abstract, arguments))
     graph, captured = Graph.of(jaxpr)
@@ -66,7 +67,7 @@ def record(function: Callable[..., Any], *arguments: Any) -> Traced:
 
 def trace(function: Callable[..., Any], *arguments: Any, **fixed: Any) -> Traced:
     """`record` for a function of ours, which remembers the traces that cannot go stale."""
-    key = (function, signature(arguments), tuple(fixed.items()), jnp.result_type(float))
+    key = (function, signature(arguments), tuple(fixed.items()), config.cache_key())
     recent = _this_call.get()
     if found := _kept.get(key) or (recent or {}).get(key):
         return found
@@ -93,10 +94,14 @@ call = jax.jit(lambda traced, leaves: traced(leaves))
 
 @contextlib.contextmanager
 def one_call() -> Iterator[None]:
-    """Nobody edits code during one of our calls, so within it a user's is traced once for each shape."""
+    """The scope of one public call, in which products keep all their digits and our loops compile.
+
+    Nobody edits code during a call, so within it a user's code is traced once for each shape.
+    """
     token = _this_call.set({} if _this_call.get() is None else _this_call.get())
     try:
-        yield
+        with config.full_precision(), config.jit_enabled():
+            yield
     finally:
         _this_call.reset(token)
 

@@ -9,9 +9,10 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxiv.core import config
 from jaxiv.core.errors import JaxivError
 from jaxiv.engine import tiles, wide
-from jaxiv.engine.kernel import LAST_ONLY
+from jaxiv.engine.kernel import LAST_ONLY, Kernel
 from jaxiv.engine.policy import Policy, TileShape
 from jaxiv.engine.precision import precision
 from jaxiv.engine.stages import Stages
@@ -35,19 +36,19 @@ class Scan:
         policy: Policy,
         dtype: np.dtype,
     ) -> None:
-        devices = tuple(policy.device_list())
+        devices = devices_for(stages.kernel, policy)
         self._mesh = Mesh(np.array(devices), ("tiles",)) if len(devices) > 1 else None
-        self._workers = policy.workers() if self._mesh else threads_for(stages.kernel, policy.workers())
+        self._workers = len(devices) if self._mesh else threads_for(stages.kernel, policy.workers())
         self._kernel, self._shape, self._policy, self._dtype = stages.kernel, shape, policy, dtype
         with precision(dtype), out_of_memory(policy, shape):
             self._shared = jax.tree.map(self._place, shared) if self._mesh else jax.device_put(shared)
             now = wide.clock(0, 0, 0, shape) if shape.wide else tiles.clock(0, 0, 0, ())
             leaves, structure = jax.tree.flatten((self._shared, self._stack([now]), self._stack([example])))
             types = tuple(self._type_of(leaf) for leaf in leaves)
-        self._compiled = {
-            program: in_background(_compile, program, stages, shape, structure, types, self._mesh, dtype)
-            for program in programs(shape)
-        }
+            arguments = stages, shape, structure, types, self._mesh, config.cache_key()
+            self._compiled = {
+                program: in_background(_compile, program, *arguments) for program in programs(shape)
+            }
 
     def wait_until_compiled(self) -> None:
         with out_of_memory(self._policy, self._shape):
@@ -68,8 +69,8 @@ class Scan:
 
         together, threads = (self._workers, 1) if self._mesh else (1, self._workers)
         groups = [work[i : i + together] for i in range(0, len(work), together)]
-        with out_of_memory(self._policy, self._shape):
-            return [out for group in in_threads(one, groups, threads, self._dtype) for out in group]
+        with precision(self._dtype), out_of_memory(self._policy, self._shape):
+            return [out for group in in_threads(one, groups, threads) for out in group]
 
     def _at_once(self, tile: Tile, now: np.ndarray, stops: int) -> tuple[State, list[np.ndarray]]:
         state, records = self._compiled[tiles.advance].result()(self._shared, self._stack([now]), tile)
@@ -135,6 +136,18 @@ class Scan:
         return jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=sharding)
 
 
+def devices_for(kernel: Kernel, policy: Policy) -> list[Any]:
+    """The policy's devices; or one in each process, if the kernel must not run on all of them at once."""
+    devices = policy.device_list()
+    crowds_the_cpu = kernel.factorises and devices[0].platform == "cpu"  # see `threads_for`
+    if not (crowds_the_cpu or kernel.needs_plain_loops):
+        return devices
+    first_of_process: dict[int, Any] = {}
+    for device in devices:
+        first_of_process.setdefault(device.process_index, device)
+    return list(first_of_process.values())
+
+
 @contextlib.contextmanager
 def out_of_memory(policy: Policy, shape: TileShape) -> Iterator[None]:
     """Turns XLA's error into one that names the setting."""
@@ -172,11 +185,11 @@ def jitted(program: Callable[..., Any], stages: Stages, shape: TileShape, mesh: 
 
 @functools.lru_cache(maxsize=128)
 def _compile(
-    program: Any, stages: Stages, shape: TileShape, structure: Any, types: Any, mesh: Any, dtype: np.dtype
+    program: Any, stages: Stages, shape: TileShape, structure: Any, types: Any, mesh: Any, settings: Any
 ) -> Any:
-    with precision(dtype):
-        lowered = jitted(program, stages, shape, mesh).lower(*structure.unflatten(types))
-        return lowered.compile(dict(shape.compiler_options()))
+    """`settings` are those of JAX that this thread has. They are here only to key the cache."""
+    lowered = jitted(program, stages, shape, mesh).lower(*structure.unflatten(types))
+    return lowered.compile(dict(shape.compiler_options()))
 
 
 @functools.cache

@@ -19,7 +19,7 @@ U32 = np.uint32
 
 
 def covers(operation: Operation, types: Sequence[Any]) -> bool:
-    name, params = operation.primitive.name, operation.params
+    name, params = operation.name, operation.params
     if name == "random_bits":
         known = params["bit_width"] >= 32 and params.get("num_streams", 1) == 1
     else:
@@ -30,7 +30,7 @@ def covers(operation: Operation, types: Sequence[Any]) -> bool:
 
 def apply(operation: Operation, fence: noise.Fence, keys: jax.Array, *data: jax.Array) -> jax.Array:
     """An operation that `covers` accepts. Each array has a last axis of trials."""
-    name, words = operation.primitive.name, jax.random.key_data(keys)
+    name, words = operation.name, jax.random.key_data(keys)
     first, second = words[..., 0], words[..., 1]
     if name == "random_fold_in":
         counters = data[0].astype(U32)

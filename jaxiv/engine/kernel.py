@@ -4,7 +4,11 @@ from typing import NamedTuple
 
 from jaxiv.core.graph import Graph
 
-FACTORISATIONS = ("lu", "cholesky", "triangular_solve", "eigh", "eig", "svd", "qr", "geqrf", "schur")
+# The primitives that call LAPACK on a CPU. A foreign call may do so too.
+FACTORISATIONS = (
+    *("lu", "cholesky", "triangular_solve", "tridiagonal_solve", "eigh", "eig", "svd", "schur"),
+    *("qr", "geqrf", "geqp3", "householder_product", "ormqr", "hessenberg", "tridiagonal", "ffi_call"),
+)
 STOPS = 64  # checkpoints in one call; fixed, so that new checkpoints compile nothing
 LAST_ONLY = ("theta",)  # of these observations only the latest is kept
 
@@ -32,15 +36,27 @@ class Kernel(NamedTuple):
         return len(self.start.inputs) - 2
 
     @property
+    def graphs(self) -> tuple[Graph, Graph, Graph]:
+        return self.start, self.step, self.observe
+
+    @property
+    def has_effects(self) -> bool:
+        return any(graph.has_effects for graph in self.graphs)
+
+    @property
+    def needs_plain_loops(self) -> bool:
+        """Whether it can print or raise. It must then run once for each real step of each real trial."""
+        return self.has_effects or any(graph.has_guards for graph in self.graphs)
+
+    @property
     def factorises(self) -> bool:
         """Whether it calls LAPACK on a CPU."""
-        operations = (*self.step.operations, *self.observe.operations)
-        return any(operation.uses(*FACTORISATIONS) for operation in operations)
+        return any(not graph.names.isdisjoint(FACTORISATIONS) for graph in self.graphs)
 
     @property
     def cuts(self) -> list[int]:
         """Where a step first slices its normals apart, with their two ends."""
-        slices = (op for op in self.step.operations if op.primitive.name == "slice")
+        slices = (op for op in self.step.operations if op.name == "slice")
         ends = (op.params["limit_indices"][-1] for op in slices if op.inputs[0] == self.step.inputs[-2])
         return sorted({0, next(ends, 0), self.normals})
 

@@ -75,7 +75,7 @@ def run(
     """As `Graph.run`. The `own` values and the results have a last axis of lanes."""
 
     def apply(operation: Operation, *inputs: Any) -> list[Any]:
-        values, name = [_as_value(value) for value in inputs], operation.primitive.name
+        values, name = [_as_value(value) for value in inputs], operation.name
         if not any(value.batched for value in values):
             return operation.bind(*(value.array for value in values))
         types, outs = ([graph.types[i] for i in side] for side in (operation.inputs, operation.outputs))
@@ -92,7 +92,7 @@ def run(
 
 def _must_be_written(operation: Operation, types: Sequence[Any], out: Any, which: int, cost: int) -> bool:
     """Whether an input would be computed many times, or would keep a sum from being unrolled."""
-    name, reads = operation.primitive.name, out.size
+    name, reads = operation.name, out.size
     if name == "dot_general":
         reads *= math.prod(types[0].shape[axis] for axis in operation.params["dimension_numbers"][0][0])
     if name in ("dot_general", "reduce_sum") and cost >= COSTLY and types[which].size >= REREAD:
@@ -113,13 +113,13 @@ def _as_value(value: Any) -> Value:
 def _batch(
     operation: Operation, values: list[Value], types: list[Any], outs: list[Any], lanes: int, fence: Fence
 ) -> list[Any]:
-    name, params, out = operation.primitive.name, operation.params, outs[0]
+    name, params, out = operation.name, operation.params, outs[0]
     shapes, first = [t.shape for t in types], values[0].array
     if name in CUSTOM_DERIVATIVES:
         return _custom(operation, values, lanes)
-    if name == "cond" and not values[0].batched and not any(b.effects for b in params["branches"]):
+    if name == "cond" and not values[0].batched and not operation.has_effects:
         return _branch(operation, values, lanes, fence)
-    if name == "scan" and not params["jaxpr"].effects:
+    if name == "scan" and not operation.has_effects:
         return _scan(operation, values, types, outs, lanes, fence)
     if hashing.covers(operation, types):
         return [hashing.apply(operation, fence, *(_with_lanes(value, lanes) for value in values))]
@@ -162,8 +162,7 @@ def _in_front(operation: Operation, values: Sequence[Value]) -> list[jax.Array]:
 
 def _branch(operation: Operation, values: Sequence[Value], lanes: int, fence: Fence) -> list[jax.Array]:
     """All lanes take the same branch, so each branch is batched like any other graph."""
-    graphs = [Graph.of(branch)[0] for branch in operation.params["branches"]]
-    calls = [functools.partial(_call, graph, values[1:], lanes, fence) for graph in graphs]
+    calls = [functools.partial(_call, graph, values[1:], lanes, fence) for graph in operation.branches()]
     return lax.switch(values[0].array, calls)
 
 
@@ -171,7 +170,7 @@ def _scan(
     operation: Operation, values: list[Value], types: list[Any], outs: list[Any], lanes: int, fence: Fence
 ) -> list[jax.Array]:
     """Its body is batched like any other graph. A counter that all lanes share stays one number."""
-    body = Graph.of(operation.params["jaxpr"])[0]
+    body = operation.body("jaxpr")
     # Told by their ranks, as JAX's versions differ in how they list them.
     scanned = sum(outer.ndim > body.types[i].ndim for outer, i in zip(types, body.inputs, strict=True))
     carried = sum(outer.ndim == body.types[i].ndim for outer, i in zip(outs, body.outputs, strict=True))
@@ -209,13 +208,13 @@ def _custom(operation: Operation, values: Sequence[Value], lanes: int) -> list[j
 
     @jax.custom_jvp
     def call(*arrays: Any) -> list[jax.Array]:
-        return _call(Graph.of(operation.params["call_jaxpr"])[0], list(map(Value, arrays, batched)), lanes)
+        return _call(operation.body("call_jaxpr"), list(map(Value, arrays, batched)), lanes)
 
     @call.defjvp
     def slopes(primals: Any, tangents: Any) -> Any:
         n = len(primals)
         arrays = (*primals, *tangents)
-        if operation.primitive.name == "custom_vjp_call" or any(a.dtype == jax.dtypes.float0 for a in arrays):
+        if operation.name == "custom_vjp_call" or any(a.dtype == jax.dtypes.float0 for a in arrays):
             return jax.jvp(lambda *a: _in_front(operation, list(map(Value, a, batched))), primals, tangents)
         both = each(lambda *a: jax.jvp(operation.bind, a[:n], a[n:]), arrays, 2 * batched)
         return both[: len(both) // 2], both[len(both) // 2 :]

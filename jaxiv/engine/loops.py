@@ -116,6 +116,10 @@ class Loops:
         """
         return when(step >= 0, compute)
 
+    def either(self, condition: jax.Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
+        """`compute()` if the condition holds. It may be computed in any case."""
+        return jax.tree.map(lambda new, old: jnp.where(condition, new, old), compute(), otherwise)
+
 
 class Masked(Loops):
     """Each loop runs over a whole block, and drops the steps outside its span. Reverse mode needs that."""
@@ -166,7 +170,41 @@ class Wide(Masked):
         return lax.optimization_barrier(compute())
 
 
+class Plain(Loops):
+    """For code that can print or raise: `jax.vmap` of the whole graph, run only where its result is used."""
+
+    def each_trial(
+        self, graph: Graph, shared: Values, own: Values, wanted: Sequence[int], fence: Fence = no_fence
+    ) -> list[jax.Array]:
+        def one_trial(own: Values) -> list[jax.Array]:
+            values = graph.run({**shared, **own}, wanted)
+            return [jnp.asarray(value, graph.types[i].dtype) for value, i in zip(values, wanted, strict=True)]
+
+        trials_first = {value: jnp.moveaxis(array, -1, 0) for value, array in own.items()}
+        return jax.vmap(one_trial, out_axes=-1)(trials_first)
+
+    def either(self, condition: jax.Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
+        return lax.cond(condition, compute, lambda: otherwise)
+
+
+class ReversiblePlain(Plain):
+    """Each loop runs over a whole block, as reverse mode needs, and skips the steps outside its span."""
+
+    def each_step(
+        self, step: Step, numbers: Values, state: Tree, taken: Mapping[int, Passed], gives: Tree, span: Span
+    ) -> tuple[Tree, Tree]:
+        def one_step(state: Tree, now: tuple[jax.Array, Values]) -> tuple[Tree, None]:
+            t, row = now
+            return self.either(t > 0, lambda: step(numbers, state, row, t)[0], state), None
+
+        rows = {value: passed.whole() for value, passed in taken.items()}
+        state, _ = lax.scan(one_step, state, (span.steps(self.shape.block), rows))
+        return state, []  # such a kernel is one stage, which passes nothing on
+
+
 def loops_for(shape: TileShape, reversible: bool = False) -> Loops:
+    if shape.plain:
+        return ReversiblePlain(shape) if reversible else Plain(shape)
     if shape.wide:
         return Wide(shape)
     if shape.large:

@@ -51,6 +51,7 @@ def no_fence(compute: Callable[[], Any]) -> Any:
 
 def threefry(k0: Any, k1: Any, a: Any, b: Any) -> tuple[jax.Array, jax.Array]:
     """JAX's own hash, unrolled so that XLA fuses it into one vectorised loop with what follows."""
+    k0, k1, a, b = _same_rank(k0, k1, a, b)
     keys = (k0, k1, k0 ^ k1 ^ U32(0x1BD11BDA))
     a, b = jnp.broadcast_arrays(a + k0, b + k1)
     for group in range(5):
@@ -103,7 +104,7 @@ def normals(
         )
 
     both = fence(pairs)
-    second = jnp.arange(2, dtype=jnp.float32).reshape(2, 1, *spare)  # a `where` here compiles to scalar code
+    second = jnp.arange(2, dtype=jnp.float32).reshape(1, 2, 1, *spare)  # a `where` compiles to scalar code
     return (both.real * (1 - second) + both.imag * second).reshape(steps, slots, *trials.shape)
 
 
@@ -142,6 +143,12 @@ def randomness(seed: Any, trial: Any, steps: int, slots: int, domain: int = 0) -
 def key_shape() -> jax.ShapeDtypeStruct:
     """That of one of those keys."""
     return jax.eval_shape(lambda: jax.random.key(0, impl="threefry2x32"))
+
+
+def _same_rank(*arrays: Any) -> list[Any]:
+    """With leading axes added, so that they broadcast also under `jax_numpy_rank_promotion="raise"`."""
+    rank = max(map(jnp.ndim, arrays))
+    return [lax.broadcast_to_rank(array, rank) if jnp.ndim(array) else array for array in arrays]
 
 
 def _polynomial(coefficients: tuple[float, ...], x: jax.Array) -> jax.Array:

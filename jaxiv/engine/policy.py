@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 import os
 from typing import Any, NamedTuple
 
@@ -25,6 +26,7 @@ LARGE_BYTES = 4_000
 L1_BYTES = 24_000
 L2_BYTES = 600_000
 TINY_BYTES = 160  # a state that a GPU keeps in registers, and that gains nothing from a block of rows
+PLAIN_LANES = 64  # at most: `vmap` compiles a copy of a `jax.debug.print` for each trial
 STRIDE = 8  # rows, for an algorithm that takes a block of them
 POINTS, MOST_POINTS = (
     32,
@@ -57,6 +59,7 @@ class TileShape:
     large: bool = False  # one stream at a time, vectorised along its coefficients
     batches: int = 1  # sets of lanes that one call runs in turn, so that calls cost little
     unpacked: bool = False  # on a GPU, one array for each number of the state
+    plain: bool = False  # `jax.vmap` of the whole step, with no spare trial and no spare step
 
     @property
     def trials(self) -> int:
@@ -181,6 +184,13 @@ class Policy:
         streams = int(np.clip(self.budget() // 4 // (4 * state_bytes + block * row_bytes + 4096), 1, 2**18))
         lanes = self.lanes or even_share(ceil_div(trials, max(workers // points, 1)), streams)
         return lanes, even_share(ceil_div(points, workers), max(streams // lanes, 1)), block
+
+
+def plain_shape(*trial_counts: int) -> TileShape:
+    """The tile for a kernel that can print or raise. Each of these counts fills such tiles exactly."""
+    common = math.gcd(*trial_counts)
+    lanes = max(width for width in range(1, PLAIN_LANES + 1) if common % width == 0)
+    return TileShape(lanes, points=1, block=16, plain=True)
 
 
 def runs_alone(state_bytes: int) -> bool:

@@ -7,11 +7,13 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxiv.core.config import full_precision
+
 
 @contextlib.contextmanager
 def precision(dtype: np.dtype) -> Iterator[None]:
     """JAX's default float is `dtype` in this thread, and products keep all its digits."""
-    with jax.enable_x64(dtype == np.float64), jax.default_matmul_precision("highest"):
+    with jax.enable_x64(dtype == np.float64), full_precision():
         yield
 
 

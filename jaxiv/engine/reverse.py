@@ -13,10 +13,11 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxiv.core.arithmetic import ceil_div
+from jaxiv.core.config import full_precision
 from jaxiv.engine import stages
 from jaxiv.engine.kernel import Kernel
-from jaxiv.engine.loops import Span, loops_for, only_if
-from jaxiv.engine.policy import Policy, TileShape
+from jaxiv.engine.loops import Span, loops_for, only_if, when
+from jaxiv.engine.policy import Policy, TileShape, plain_shape
 from jaxiv.engine.streams import State, Streams, of_one_point
 
 BLOCK = 16  # going back, each step of a block keeps its state
@@ -36,6 +37,8 @@ def tile_shape(
     policy: Policy, kernel: Kernel, row_bytes: int, stops: Sequence[int], trials: int
 ) -> TileShape:
     """On a GPU, as many trials as leave room for all that a gradient keeps."""
+    if kernel.needs_plain_loops:
+        return plain_shape(trials)
     policy = dataclasses.replace(policy, block=policy.block or BLOCK)
     size = kernel.state_bytes
     if policy.wide:
@@ -60,7 +63,11 @@ def observations(
 
     A trial that it reports as "diverged" adds nothing to any derivative.
     """
-    return _guarded(_Fixed(kernel, tuple(stops), shape), numbers, seed, trials)
+    fixed = _Fixed(kernel, tuple(stops), shape)
+    if any("new_ref" in graph.names for graph in kernel.graphs):
+        # JAX cannot compile a mutable array under a custom derivative, so a diverged trial's slope is NaN.
+        return _all_tiles(fixed, numbers, seed, trials)
+    return _guarded(fixed, numbers, seed, trials)
 
 
 def _all_tiles(fixed: _Fixed, numbers: list[Any], seed: jax.Array, trials: jax.Array) -> Seen:
@@ -71,7 +78,7 @@ def _all_tiles(fixed: _Fixed, numbers: list[Any], seed: jax.Array, trials: jax.A
         seen = _one_tile(of_one_point(stages.alone(fixed.kernel), loops, numbers, seed, trials), fixed.stops)
         return [loops.with_lanes(array[:, 0]) for array in seen]
 
-    with jax.default_matmul_precision("highest"):
+    with full_precision():
         if len(tiles) == 1:
             seen = one(tiles[0])
         else:  # recomputing each tile keeps the memory of one
@@ -106,7 +113,8 @@ def _one_tile(streams: Streams, stops: tuple[int, ...]) -> list[jax.Array]:
             lambda state, first: (over_block(state, Span(first, low, high)), None), state, firsts
         )
         numbers, observed, common = only_if(is_stop, (streams.numbers, state, prepared))
-        return state, streams._replace(numbers=numbers).observe(observed, high, common)
+        observe = functools.partial(streams._replace(numbers=numbers).observe, observed, high, common)
+        return state, when(is_stop, observe) if streams.loops.shape.plain else observe()
 
     prepared = streams.prepare()
     kept = blocks <= KEPT_BLOCKS and not streams.loops.shape.wide

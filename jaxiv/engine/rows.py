@@ -5,7 +5,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxiv.core.tracing import strongly_typed
+from jaxiv.core.config import full_precision
+from jaxiv.core.tracing import record, shape_of, strongly_typed
 from jaxiv.core.types import Row, Source, Tree
 from jaxiv.engine import noise
 
@@ -21,7 +22,9 @@ def draw_rows(source: Source, seed: Any, trial: Any, count: int, domain: int = 0
     """The first `count` rows of one trial, stacked on a leading axis."""
     randomness = noise.randomness(seed, trial, count, source.normals, domain)
     if source.independent:
-        return jax.vmap(source.draw)(randomness)
+        draw = record(source.draw, shape_of(randomness[0]))
+        # `vmap` would compile a copy of a print for each row.
+        return jax.lax.map(draw, randomness) if draw.graph.has_effects else jax.vmap(draw)(randomness)
     steps = jnp.arange(1, count + 1).astype(float)
     start = first_state(source, seed, trial)
     return jax.lax.scan(lambda state, now: source.advance(state, *now), start, (randomness, steps))[1]
@@ -35,5 +38,5 @@ def over_rows(
     def step(i: jax.Array, state: Tree) -> Tree:
         return algorithm.step(state, jax.tree.map(lambda a: a[i], rows), done + jnp.asarray(i + 1, float))
 
-    with jax.default_matmul_precision("highest"):
+    with full_precision():
         return jax.lax.fori_loop(0, len(rows.y) if count is None else count, step, state)

@@ -65,7 +65,7 @@ def _numbers(value: Any) -> list[Any]:
 
 def _one_by_one(operation: Operation, pool: list[Any], places: list[np.ndarray], out: Any) -> Any:
     """The results, or None if there is no rule. `places` says where each input's numbers are in `pool`."""
-    name, params, first = operation.primitive.name, operation.params, places[0]
+    name, params, first = operation.name, operation.params, places[0]
 
     def total(terms: Any) -> jax.Array:
         return functools.reduce(jnp.add, terms)

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxiv.core.config import full_precision
 from jaxiv.engine.kernel import LAST_ONLY
 from jaxiv.engine.loops import Span, when
 from jaxiv.engine.streams import Block, State, Streams
@@ -38,7 +39,7 @@ def advance(streams: Streams, state: State, start: jax.Array, stops: jax.Array, 
         done = jnp.minimum(stop, last)
         now = now._replace(done=done, state=streams.advance(now.state, block, Span(first, now.done, done)))
         # A loop of one turn or none. A branch would copy the records, where this writes them in place.
-        turns = (now.observed, now.observed + (done == stop))
+        turns = (now.observed, now.observed + (done == stop).astype(jnp.int32))
         records = lax.fori_loop(*turns, lambda row, records: record(now, row, records), now.records)
         return now._replace(observed=turns[1], records=records)
 
@@ -49,7 +50,7 @@ def advance(streams: Streams, state: State, start: jax.Array, stops: jax.Array, 
         )
         return [lax.dynamic_update_index_in_dim(old, new, row, 0) for old, new in seen]  # `row` is clamped
 
-    with jax.default_matmul_precision("highest"):  # TF32 would put a floor under the error
+    with full_precision():
         prepared = streams.prepare(stops[0] <= end)
         now = Progress(start, jnp.int32(0), state, _blank_records(streams, len(stops)))
         return lax.while_loop(lambda now: now.done < end, over_block, now)

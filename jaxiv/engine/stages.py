@@ -44,6 +44,8 @@ class Stages(NamedTuple):
     @property
     def prepared(self) -> list[int]:
         """The last values of the observation that are a trial's own, but alike at every point and step."""
+        if self.kernel.needs_plain_loops:
+            return []
         graph = self.kernel.observe
         moving = [frozenset([0] if varies else []) for varies in self.varies]
         moving += [frozenset([0])] * (self.kernel.leaves + 1)
@@ -62,7 +64,7 @@ def find(
     """
     shapes = [a.shape for a in numbers]  # a table of data is slow to digest, and has no equal
     contents = _ranks(
-        (vary, a.shape, shapes.count(a.shape) > 1 and digest([a]))
+        (vary, a.shape, a.dtype, shapes.count(a.shape) > 1 and digest([a]))
         for a, vary in zip(numbers, varies, strict=True)
     )
     twin = _twins(kernel, contents)
@@ -80,8 +82,17 @@ def find(
 
 def alone(kernel: Kernel) -> Stages:
     """The stages of one point, whatever its numbers."""
+    if kernel.needs_plain_loops:
+        return uncut(kernel, (False,) * kernel.numbers)
     twin, none = tuple(range(kernel.leaves)), frozenset[int]()
     return Stages(kernel, (False,) * kernel.numbers, _cut(kernel, twin, none, ((none, 0),))[0], twin)
+
+
+def uncut(kernel: Kernel, varies: Sequence[bool]) -> Stages:
+    """The whole step as one stage, which no two points share. No operation then runs twice."""
+    leaves, randomness = tuple(range(kernel.leaves)), kernel.step.inputs[-2]
+    whole_step = Stage(level=0, state=leaves, takes=(randomness,), gives=())
+    return Stages(kernel, tuple(varies), (whole_step,), twin=leaves)
 
 
 @functools.lru_cache(maxsize=256)

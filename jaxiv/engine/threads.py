@@ -7,26 +7,24 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar
 
-import numpy as np
-
+from jaxiv.core.config import with_current_settings
 from jaxiv.core.machine import cores
 from jaxiv.engine.kernel import Kernel
-from jaxiv.engine.precision import precision
 
 T = TypeVar("T")
 COMPILERS = 4
 
 
-def in_threads(function: Callable[[Any], T], items: Sequence[Any], threads: int, dtype: np.dtype) -> list[T]:
+def in_threads(function: Callable[[Any], T], items: Sequence[Any], threads: int) -> list[T]:
     """`function` of each item. XLA keeps a scan on one core; calls from several threads fill them all."""
     results: list[Any] = [None] * len(items)
     queue, stop = iter(range(len(items))), threading.Event()
 
+    @with_current_settings
     def work() -> None:
-        with precision(dtype):
-            for i in queue:
-                if not stop.is_set():
-                    results[i] = function(items[i])
+        for i in queue:
+            if not stop.is_set():
+                results[i] = function(items[i])
 
     try:
         for future in [_pool("run", threads).submit(work) for _ in range(min(threads, len(items)))]:
@@ -37,12 +35,15 @@ def in_threads(function: Callable[[Any], T], items: Sequence[Any], threads: int,
 
 
 def threads_for(kernel: Kernel, wanted: int) -> int:
-    """JAX spreads a batch of factorisations over its threads, and waits for ever if scans hold them all."""
+    """How many of the kernel's tiles may run at once."""
+    if kernel.has_effects:  # so that what it prints comes in order
+        return 1
+    # JAX spreads a batch of factorisations over its threads, and waits for ever if scans hold them all.
     return max(min(wanted, cores() - 1), 1) if kernel.factorises else wanted
 
 
 def in_background(function: Callable[..., T], *arguments: Any) -> Future[T]:
-    return _pool("compile", COMPILERS).submit(function, *arguments)
+    return _pool("compile", COMPILERS).submit(with_current_settings(function), *arguments)
 
 
 def wait(future: Future[T]) -> T:

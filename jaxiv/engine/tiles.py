@@ -42,11 +42,11 @@ def advance(
     def one(batch: tuple[jax.Array, State]) -> tuple[State, list[jax.Array]]:
         trials, saved = jax.tree.map(loops.without_lanes, batch)
         streams = _streams(stages, shape, shared, now, tile, trials)
-        state = jax.tree.map(lambda new, old: jnp.where(start == 0, new, old), streams.start(), saved)
+        state = loops.either(start == 0, streams.start, saved)
         after = scan.advance(streams, state, start, stops, end)
         return jax.tree.map(loops.with_lanes, (after.state, after.records))
 
-    trials = tile.first_trial + jnp.arange(shape.trials, dtype=jnp.uint32).reshape(-1, shape.lanes)
+    trials = (tile.first_trial + jnp.arange(shape.trials, dtype=jnp.uint32)).reshape(-1, shape.lanes)
     if shape.batches > 1:
         return jax.lax.map(one, (trials, tile.state))
     return jax.tree.map(lambda a: a[None], one(jax.tree.map(lambda a: a[0], (trials, tile.state))))
@@ -70,9 +70,13 @@ start, stretch, observe = map(_on_a_gpu, (wide.start, wide.stretch, wide.observe
 def _streams(
     stages: Stages, shape: TileShape, shared: list[Any], now: jax.Array, tile: Tile, trials: jax.Array
 ) -> Streams:
+    return Streams(stages, loops_for(shape), numbers_of(stages, shared, tile), tile.copies, now[0], trials)
+
+
+def numbers_of(stages: Stages, shared: list[Any], tile: Tile) -> list[Any]:
+    """All the kernel's numbers, in its order. Those that vary have a leading axis of the tile's points."""
     sources = {False: iter(shared), True: iter(tile.varied)}
-    numbers = [next(sources[varies]) for varies in stages.varies]
-    return Streams(stages, loops_for(shape), numbers, tile.copies, now[0], trials)
+    return [next(sources[varies]) for varies in stages.varies]
 
 
 def point_groups(points: slice, shape: TileShape) -> list[np.ndarray]:

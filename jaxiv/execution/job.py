@@ -11,8 +11,9 @@ import numpy as np
 from jaxiv.core.arithmetic import ceil_div
 from jaxiv.engine import scalars, stages, tiles
 from jaxiv.engine.devices import Scan
+from jaxiv.engine.eager import ONE_STREAM, EagerScan, PythonKernel
 from jaxiv.engine.kernel import Kernel
-from jaxiv.engine.policy import Policy, Sizes, TileShape
+from jaxiv.engine.policy import Policy, Sizes, TileShape, plain_shape
 from jaxiv.engine.stages import Stages
 from jaxiv.engine.streams import Copies
 from jaxiv.engine.tiles import Tile
@@ -38,6 +39,7 @@ class Job:
     keep_trials: bool
     dtype: np.dtype
     saved: dict[str, Any] | None  # the `record` of the run that it carries on
+    eager: PythonKernel | None = None  # if given, it runs these functions and compiles no scan
 
     @classmethod
     def of(
@@ -49,10 +51,14 @@ class Job:
         largest: int,
         row: int,
         saved: dict[str, Any] | None,
+        eager: PythonKernel | None = None,
         **rest: Any,
     ) -> Self:
         """`largest` and `row` are as in `Sizes`."""
-        found, labels = stages.find(kernel, numbers, varies, len(points))
+        if eager or kernel.needs_plain_loops:
+            found, labels = stages.uncut(kernel, varies), np.arange(len(points))[None]
+        else:
+            found, labels = stages.find(kernel, numbers, varies, len(points))
         # Points that share a stage go side by side, and so into one tile.
         order = np.arange(len(points)) if saved else np.lexsort(labels[::-1])
         ordered = [number[order] if vary else number for number, vary in zip(numbers, varies, strict=True)]
@@ -63,6 +69,7 @@ class Job:
             numbers=ordered,
             sizes=_sizes(found, labels, largest, row),
             saved=saved,
+            eager=eager,
             **rest,
         )
 
@@ -72,6 +79,11 @@ class Job:
 
     @functools.cached_property
     def shape(self) -> TileShape:
+        if self.eager:
+            return ONE_STREAM
+        if self.stages.kernel.needs_plain_loops:
+            saved_edges = self.saved["edges"] if self.saved else []
+            return plain_shape(self.trials, *saved_edges)
         return self.policy.tile_shape(self.sizes, self.trials, len(self.points))
 
     @functools.cached_property
@@ -81,7 +93,10 @@ class Job:
         streams = min(STREAMS, STATE_BYTES // max(self.sizes.whole, 1))
         count = max(streams // (shape.trials * shape.points) // workers, 1) * workers
         across = min(count, ceil_div(self.trials, shape.trials))
-        points = self.saved["part_points"] if self.saved else shape.points * ceil_div(count, across)
+        # Where a step can raise, a part has one point, so that the error can name it.
+        points = 1 if shape.plain else shape.points * ceil_div(count, across)
+        if self.saved:
+            points = self.saved["part_points"]
         return points, across * shape.trials
 
     @functools.cached_property
@@ -102,7 +117,9 @@ class Job:
     def trial_ranges(self) -> list[slice]:
         return [slice(low, high) for low, high in itertools.pairwise(self.edges) if high <= self.trials]
 
-    def compile(self) -> Scan:
+    def compile(self) -> Scan | EagerScan:
+        if self.eager:
+            return EagerScan(self.eager, self.stages, self.shared(), self.dtype)
         return Scan(self.stages, self.shape, self.shared(), self.example(), self.policy, self.dtype)
 
     def shared(self) -> list[np.ndarray]:

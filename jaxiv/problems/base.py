@@ -9,6 +9,7 @@ import numpy as np
 from jax.tree_util import Partial
 
 from jaxiv.core import checks
+from jaxiv.core.effects import map_silently
 from jaxiv.core.errors import InputError
 from jaxiv.core.spec import Spec
 from jaxiv.core.tracing import call, compiled, is_built_in_class, one_call, trace
@@ -114,7 +115,7 @@ def monte_carlo(draw: Partial, count: int = MOMENT_DRAWS) -> Tree:
 
 
 def _draws(draw: Partial, count: int) -> Tree:
-    return jax.vmap(draw)(jax.random.split(jax.random.key(0), count))
+    return map_silently(draw, jax.random.split(jax.random.key(0), count))
 
 
 def _owner(cls: type, name: str) -> type:

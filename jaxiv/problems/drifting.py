@@ -64,7 +64,7 @@ class _DriftingSource(Source):
             step = jax.random.normal(
                 jax.random.fold_in(randomness, OWN_KEY + self.depth), state[0].shape, "float32"
             )
-        moved = state[0] + self.scale * step
+        moved = state[0] + self.scale * step.astype(float)
         own, row = self.inner.advance(state[1], _share(self.inner, randomness), t)
         return (moved, own), row._replace(y=row.y + row.x @ moved)
 

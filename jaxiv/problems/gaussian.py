@@ -200,7 +200,7 @@ class ConfoundedIV(_Gaussian):
             z, f = monte_carlo(Partial(ConfoundedIV._signal, self, self._root()))
             mean, square, zx = f.mean(0), f.T @ f / len(f), z.T @ f / len(f)
         shift = self.c * self.confounder_mean
-        h = square + shift * (mean[:, None] + mean) + shift**2
+        h = square + shift * (mean[:, None] + mean[None]) + shift**2
         hu, uu = shift * (mean + shift), 2 * self.c**2 + shift**2
         moments = Moments(zz, zx, h + 2 * self.c**2 * eye, h, hu + self.c**2 * eye[0], hu, uu, uu * zz)
         return estimated.with_signal(moments, z, f) if callable(self.phi) else moments
@@ -224,8 +224,8 @@ def _triangularise(matrix: ArrayLike) -> tuple[ArrayLike, ArrayLike]:
     xp, (rows, columns) = checks.namespace(matrix), matrix.shape
     index, both = np.arange(rows), xp.concatenate([matrix, np.eye(rows)], axis=1)
     for k in range(columns):
-        v = both[:, k] * (index >= k)
+        v = both[:, k] * (index >= k).astype(float)
         sign = xp.where(v[k] < 0, -1.0, 1.0)
-        v = v + (index == k) * sign * xp.sqrt(xp.where(v @ v > 0, v @ v, 1.0))
+        v = v + (index == k).astype(float) * sign * xp.sqrt(xp.where(v @ v > 0, v @ v, 1.0))
         both = (both - xp.outer(v, 2 * v @ both / (v @ v))) * xp.where(index == k, -sign, 1.0)[:, None]
     return both[:, columns:], both[:, :columns]

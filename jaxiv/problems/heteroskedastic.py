@@ -70,4 +70,4 @@ class HeteroskedasticIV(Problem):
 
     def _cov(self) -> ArrayLike:
         index = np.arange(self.d_z)
-        return self.instrument_correlation ** np.abs(index[:, None] - index)
+        return self.instrument_correlation ** np.abs(index[:, None] - index).astype(float)

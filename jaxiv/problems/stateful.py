@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
+from jaxiv.core.effects import silenced
 from jaxiv.core.errors import InputError
 from jaxiv.core.types import ArrayLike, Moments, Row, Source, Tree
 from jaxiv.problems import estimated
@@ -87,5 +88,5 @@ def _path(source: Source, start: ArrayLike, key: jax.Array) -> Row:
         return state, row if theta is None else row._replace(y=row.y - row.x @ (theta - start))
 
     steps = jnp.arange(1, MOMENT_DRAWS // PATHS * APART + 1)
-    rows = jax.lax.scan(step, source.start(source.randomness(jax.random.fold_in(key, 0))), steps)[1]
+    rows = jax.lax.scan(silenced(step), source.start(source.randomness(jax.random.fold_in(key, 0))), steps)[1]
     return jax.tree.map(lambda a: a[APART - 1 :: APART], rows)

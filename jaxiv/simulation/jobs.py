@@ -7,22 +7,26 @@ import jax
 import numpy as np
 
 from jaxiv.algorithms.base import block_step_of
+from jaxiv.core.config import wants_eager
 from jaxiv.core.tracing import signature
 from jaxiv.engine.kernel import Kernel
 from jaxiv.engine.policy import TINY_BYTES, runs_alone
 from jaxiv.engine.precision import at_precision
 from jaxiv.execution.job import Job
+from jaxiv.problems import Problem
 from jaxiv.simulation import probe
-from jaxiv.simulation.kernels import Setup, kernel_of
+from jaxiv.simulation.blame import blaming
+from jaxiv.simulation.kernels import Setup, kernel_of, python_kernel_of
 from jaxiv.simulation.metrics import observer, twosls_variance
 from jaxiv.simulation.points import Point
 from jaxiv.simulation.request import Request
+from jaxiv.simulation.variants import Variants
 
 Record = dict[str, Any]
 
 
 class Group(NamedTuple):
-    """The grid points at which one algorithm has the same shapes."""
+    """The grid points at which one algorithm has the same shapes and the same code."""
 
     algorithm: int
     points: tuple[int, ...]
@@ -39,20 +43,35 @@ class Planned(NamedTuple):
 
 
 def groups_of(request: Request, points: list[list[Point]]) -> list[Group]:
+    variant_at = _variants(request, [point.problem for point in points[0]])
     found = []
     for algorithm, own in enumerate(points):
         alike: dict[Hashable, list[int]] = {}
         for i, point in enumerate(own):
-            alike.setdefault(signature((point.problem, point.algorithm)), []).append(i)
+            alike.setdefault((variant_at[i], signature(point.algorithm)), []).append(i)
         for members in alike.values():
             first = own[members[0]]
-            probe.check_problem(first.problem, first.algorithm)
-            shapes = probe.shapes(first.problem, first.algorithm, request.metrics)
-            offered = block_step_of(first.algorithm, request.policy.habits) is not None
+            with blaming(request, [algorithm], members[0]):
+                probe.check_problem(first.problem, first.algorithm)
+                shapes = probe.shapes(first.problem, first.algorithm, request.metrics)
+                offered = block_step_of(first.algorithm, request.policy.habits) is not None
             found.append(
                 Group(algorithm, tuple(members), shapes, offered and shapes.state_bytes > TINY_BYTES)
             )
     return found
+
+
+def _variants(request: Request, problems: list[Problem]) -> list[Hashable]:
+    """For each grid point, a key that it shares with those whose problems differ only in their leaves."""
+    of_signature: dict[Hashable, Variants] = {}
+    of_problem: dict[int, Hashable] = {}
+    for point, problem in enumerate(problems):
+        if id(problem) not in of_problem:
+            key = signature(problem)
+            variants = of_signature.get(key) or of_signature.setdefault(key, Variants(problem))
+            with blaming(request, [], point):
+                of_problem[id(problem)] = variants, variants.number(problem)
+    return [of_problem[id(problem)] for problem in problems]
 
 
 def jobs_of(
@@ -63,9 +82,9 @@ def jobs_of(
         return [_planned(request, points, members, record) for members, record in joined]
     together: dict[Hashable, list[Group]] = {}
     for group in groups:
-        together.setdefault((group.points, runs_alone(group.shapes.state_bytes), group.blocks), []).append(
-            group
-        )
+        apart = group.algorithm if group.shapes.prints_or_raises else None  # it would slow the others
+        key = group.points, runs_alone(group.shapes.state_bytes), group.blocks, apart
+        together.setdefault(key, []).append(group)
     return [_planned(request, points, members, None) for members in together.values()]
 
 
@@ -93,7 +112,7 @@ def _planned(
         algorithms = tuple(point.algorithm for point in own)
         if id(own[0].problem) not in of_problem:
             observers, known = zip(
-                *(_observed(request, *pair) for pair in zip(own, groups, strict=True)), strict=True
+                *(_observed(request, i, *pair) for pair in zip(own, groups, strict=True)), strict=True
             )
             setup = Setup.of(own[0].problem, algorithms, observers)
             of_problem[id(own[0].problem)] = (
@@ -113,28 +132,43 @@ def _planned(
         numbers.append(np.stack(each) if varies[-1] else each[0])
     first, shapes = setups[min(order)], [group.shapes for group in groups]
     own_keys = points[0][0].setting.edition > 1
-    blocks = request.policy.habits if all(group.blocks for group in groups) else None
+    members = tuple(group.algorithm for group in groups)
+    with blaming(request, members, min(order)):
+        by_rows, _ = kernel_of(first, own_keys)
+        in_blocks = _block_kernel(request, groups, first, own_keys)
     job = Job.of(
-        kernel_of(first, own_keys, blocks)[0],
+        in_blocks or by_rows,
         numbers,
         varies,
         order,
         max(one.state_bytes for one in shapes),
         max(one.row_bytes for one in shapes),
         saved,
-        algorithms=tuple(group.algorithm for group in groups),
+        eager=python_kernel_of(first, own_keys) if wants_eager() else None,
+        algorithms=members,
         **{
             name: getattr(request, name)
             for name in ("policy", "trials", "seed", "checkpoints", "keep_trials", "dtype")
         },
     )
-    return Planned(job, first, kernel_of(first, own_keys)[0], shapes, references)
+    return Planned(job, first, by_rows, shapes, references)
 
 
-def _observed(request: Request, point: Point, group: Group) -> tuple[Any, dict[str, Any]]:
+def _block_kernel(request: Request, groups: list[Group], setup: Setup, own_keys: bool) -> Kernel | None:
+    """The kernel that takes several rows at once, if all these algorithms can and no step is watched."""
+    if wants_eager() or any(not group.blocks or group.shapes.prints_or_raises for group in groups):
+        return None
+    kernel, _ = kernel_of(setup, own_keys, request.policy.habits)
+    return None if kernel.needs_plain_loops else kernel
+
+
+def _observed(request: Request, place: int, point: Point, group: Group) -> tuple[Any, dict[str, Any]]:
     seed = np.uint32(request.seed)
-    observe, floor = observer(point.problem, point.algorithm, group.shapes.has_gamma, seed, request.metrics)
-    variance = twosls_variance(point.problem, point.algorithm, lambda: point.setting.moments)
+    with blaming(request, [group.algorithm], place):
+        observe, floor = observer(
+            point.problem, point.algorithm, group.shapes.has_gamma, seed, request.metrics
+        )
+        variance = twosls_variance(point.problem, point.algorithm, lambda: point.setting.moments)
     star = point.problem.truth().theta if group.shapes.fixed_truth else None
     known = {"test_mse_floor": floor, "efficiency_bound": variance, "theta_star": star}
     return observe.replace(paths=True) if request.keep_paths else observe, known

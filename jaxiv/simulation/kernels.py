@@ -1,5 +1,6 @@
 """Traces a problem, its algorithms and their observers into the engine's `Kernel`."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -14,6 +15,7 @@ from jaxiv.core.graph import Graph
 from jaxiv.core.tracing import Traced, record, shape_of, strongly_typed, trace
 from jaxiv.core.types import Row, Source, Tree
 from jaxiv.engine import keys, noise
+from jaxiv.engine.eager import PythonKernel
 from jaxiv.engine.kernel import Kernel
 from jaxiv.engine.policy import STRIDE
 from jaxiv.engine.rows import first_state
@@ -53,10 +55,10 @@ def kernel_of(setup: Setup, own_keys: bool = True, blocks: str | None = None) ->
     """
     start = trace(_start, setup, WORD, WORD, row=drawing(setup.source).shapes, own_keys=own_keys)
     if blocks:
-        randomness = jax.eval_shape(lambda one: jnp.stack([one] * STRIDE), _randomness(setup.source))
+        randomness = jax.eval_shape(lambda one: jnp.stack([one] * STRIDE), randomness_like(setup.source))
         step = trace(_block, setup, start.shapes, randomness, np.zeros(STRIDE), backend=blocks)
     else:
-        step = trace(_step, setup, start.shapes, _randomness(setup.source), T)
+        step = trace(_step, setup, start.shapes, randomness_like(setup.source), T)
     observe = trace(_observe, setup, start.shapes, T, WORD, WORD)
     observed = tuple((i, name) for i, seen in enumerate(observe.shapes) for name in sorted(seen))
     numbers, traces = jax.tree.leaves(setup), [start, step, observe]
@@ -64,12 +66,34 @@ def kernel_of(setup: Setup, own_keys: bool = True, blocks: str | None = None) ->
     graphs = [_taking(traces, i, len(numbers)) if captured else one.graph for i, one in enumerate(traces)]
     of_problem = len(jax.tree.leaves(start.shapes[0]))
     rest = observed, setup.source.normals, of_problem, STRIDE if blocks else 1
-    return Kernel(graphs[0], graphs[1], graphs[2], *rest), numbers + captured
+    kernel = Kernel(graphs[0], graphs[1], graphs[2], *rest)
+    for graph in kernel.graphs:
+        keys.refuse_rbg(graph)
+    return kernel, numbers + captured
+
+
+def python_kernel_of(setup: Setup, own_keys: bool) -> PythonKernel:
+    """The functions behind `kernel_of(setup)`, to be called on concrete numbers."""
+    row = drawing(setup.source).shapes
+    with_numbers = functools.partial(jax.tree.unflatten, jax.tree.structure(setup))
+    as_states = trace(_start, setup, WORD, WORD, row=row, own_keys=own_keys).results.unflatten
+
+    def start(numbers: list[Any], seed: jax.Array, trial: jax.Array) -> list[jax.Array]:
+        return jax.tree.leaves(_start(with_numbers(numbers), seed, trial, row, own_keys))
+
+    def step(numbers: list[Any], state: list[Any], randomness: jax.Array, t: jax.Array) -> list[jax.Array]:
+        states, _ = _step(with_numbers(numbers), as_states(state), randomness, t)
+        return jax.tree.leaves(states)
+
+    def observe(numbers: list[Any], state: list[Any], *stream: jax.Array) -> list[jax.Array]:
+        return jax.tree.leaves(_observe(with_numbers(numbers), as_states(state), *stream))
+
+    return PythonKernel(start, step, observe)
 
 
 def drawing(source: Source) -> Traced:
     """One row, from its randomness."""
-    return trace(_draw, source, _randomness(source))
+    return trace(_draw, source, randomness_like(source))
 
 
 def checked_step(algorithm: Algorithm, state: Tree, row: Row, t: jax.Array) -> Tree:
@@ -146,7 +170,8 @@ def _only(fields: Sequence[str], row: Row) -> Row:
     return Row(*(value if name in fields else None for name, value in row._asdict().items()))
 
 
-def _randomness(source: Source) -> Any:
+def randomness_like(source: Source) -> Any:
+    """Stands in for the randomness of one step, in a trace."""
     return np.zeros(source.normals) if source.normals else noise.key_shape()
 
 

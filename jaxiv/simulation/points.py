@@ -10,6 +10,7 @@ from jaxiv.core import paths
 from jaxiv.core.types import Setting
 from jaxiv.problems import Problem
 from jaxiv.simulation import probe
+from jaxiv.simulation.blame import blaming
 from jaxiv.simulation.grid import Routes, problem_changes, problem_routes
 from jaxiv.simulation.request import Request
 
@@ -36,12 +37,15 @@ def points_of(request: Request, routes: list[Routes], edition: int) -> list[list
     problems: dict[str, tuple[Problem, Setting]] = {}
     found: list[list[Point]] = [[] for _ in routes]
     of_problem = problem_routes(request.grid.values, request.problem)
-    for values in request.grid:
+    algorithms = list(request.algorithms.values())
+    for place, values in enumerate(request.grid):
         changes = problem_changes(values, of_problem)
         key = repr({name: np.asarray(value).tolist() for name, value in changes.items()})
         if key not in problems:
-            problem = paths.assign(request.problem, changes)
+            with blaming(request, [], place):
+                problem = paths.assign(request.problem, changes)
             problems[key] = problem, probe.setting_for(problem, request.steps, edition)
-        for points, algorithm, route in zip(found, request.algorithms.values(), routes, strict=True):
-            points.append(Point(*problems[key], algorithm, algorithm).at(route, values))
+        for index, (algorithm, route) in enumerate(zip(algorithms, routes, strict=True)):
+            with blaming(request, [index], place):
+                found[index].append(Point(*problems[key], algorithm, algorithm).at(route, values))
     return found

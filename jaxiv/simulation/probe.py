@@ -28,6 +28,7 @@ class Shapes(NamedTuple):
     has_gamma: bool
     observed: dict[str, tuple[int, ...]]  # the shapes of the metrics that need no held-out rows
     fixed_truth: bool  # whether theta is measured against a theta* that stays where it is
+    prints_or_raises: bool  # whether its `step` can, as it runs
 
     @property
     def state_size(self) -> int:
@@ -109,7 +110,11 @@ def shapes(problem: Problem, algorithm: Algorithm, metrics: tuple[tuple[str, Met
     )
     observed = {name: value.shape for name, value in seen.items()}
     fixed = "function_error" not in seen and trace(_moved, source, of_problem, T).shapes is None
-    return Shapes(state, state_bytes, drawn * theta.dtype.itemsize, theta.size, has_gamma, observed, fixed)
+    row_bytes, prints_or_raises = (
+        drawn * theta.dtype.itemsize,
+        step.graph.has_effects or step.graph.has_guards,
+    )
+    return Shapes(state, state_bytes, row_bytes, theta.size, has_gamma, observed, fixed, prints_or_raises)
 
 
 def _start(algorithm: Algorithm, d_x: int, d_z: int) -> Tree:

@@ -10,10 +10,12 @@ from jaxiv.core.tracing import one_call
 from jaxiv.engine.distributed import check_agreement, sharing_failure
 from jaxiv.execution import audit
 from jaxiv.execution.drive import Loop
+from jaxiv.execution.job import Job
 from jaxiv.execution.progress import Progress, reporting
 from jaxiv.execution.signals import saving_on_sigterm
 from jaxiv.problems import Problem
 from jaxiv.simulation import capacity, cautions
+from jaxiv.simulation.blame import blaming
 from jaxiv.simulation.collect import Collector
 from jaxiv.simulation.grid import Grid
 from jaxiv.simulation.plan import Plan, plan
@@ -129,5 +131,15 @@ def _execute(request: Request, planned: Plan, folder: Folder | None, progress: P
         loops = [Loop(one.job, number, folder, report) for number, one in enumerate(planned.jobs)]
         for one, loop in zip(planned.jobs, loops, strict=True):
             for points in one.job.point_ranges():
-                collector.add(one, points, (loop.finish(points, trials) for trials in one.job.trial_ranges()))
+                parts = (loop.finish(points, trials) for trials in one.job.trial_ranges())
+                with _blaming_the_part(request, one.job, points):
+                    collector.add(one, points, parts)
     return collector.dataset()
+
+
+def _blaming_the_part(request: Request, job: Job, points: slice) -> contextlib.AbstractContextManager[None]:
+    """Only a job that calls Python as it runs can fail for a reason of its own."""
+    if not (job.eager or any(graph.callbacks for graph in job.stages.kernel.graphs)):
+        return contextlib.nullcontext()
+    places = job.points[points].tolist()
+    return blaming(request, job.algorithms, places[0] if len(places) == 1 else None)

@@ -1,5 +1,6 @@
 """One stream at a time: its rows, and an algorithm run over given rows."""
 
+import functools
 from typing import Any
 
 import jax
@@ -8,8 +9,9 @@ import numpy as np
 
 from jaxiv.algorithms import Algorithm
 from jaxiv.core import checks
+from jaxiv.core.config import wants_eager
 from jaxiv.core.errors import InputError, warn
-from jaxiv.core.tracing import compiled, one_call, strongly_typed, trace
+from jaxiv.core.tracing import compiled, one_call, record, shape_of, strongly_typed, trace
 from jaxiv.core.types import ArrayLike, Estimate, Moments, Row, Setting, Tree
 from jaxiv.engine import keys, noise
 from jaxiv.engine.precision import precision
@@ -20,11 +22,13 @@ from jaxiv.simulation import probe
 from jaxiv.simulation.kernels import checked_step
 
 
+@one_call()
 def with_defaults(problem: Problem, algorithm: Algorithm, steps: int) -> Algorithm:
     """The `algorithm` as `simulate` would run it on `problem` for `steps`, with no step left out."""
     return probe.resolve(problem, algorithm, checks.count("steps", steps))
 
 
+@one_call()
 def draw(problem: Problem, steps: int, trial: int = 0, seed: int = 0, *, dtype: Any = None) -> Row:
     """The rows that `simulate` gives to one trial, as NumPy arrays with a leading axis of steps.
 
@@ -92,7 +96,8 @@ def replay(
     if checks.traced((algorithm, rows)) or trace(_replay, algorithm, rows, own).captured:
         return compiled(_replay, algorithm, rows, own)
     with precision(checks.precision(dtype)):
-        estimate = jax.tree.map(np.asarray, compiled(_replay, algorithm, rows, own))
+        run = _replay_eagerly if wants_eager() else functools.partial(compiled, _replay)
+        estimate = jax.tree.map(np.asarray, run(algorithm, rows, own))
     if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(estimate)):
         warn("the stream diverged: its estimate is not finite")
     return estimate
@@ -120,10 +125,17 @@ def _checked(given: Row, algorithm: Algorithm) -> Row:
     return rows
 
 
+def _replay_eagerly(*arguments: Any) -> Estimate:
+    with jax.disable_jit():
+        return _replay(*jax.tree.map(jnp.asarray, arguments))
+
+
 def _replay(algorithm: Algorithm, rows: Row, own: jax.Array | None) -> Estimate:
     state: Tree = strongly_typed(algorithm.init(rows.x.shape[1], rows.z.shape[1]))
     first = jax.tree.map(lambda a: a[0], rows)
-    checked_step(algorithm, state, first, jnp.ones(()))
+    record(
+        functools.partial(checked_step, algorithm), *jax.tree.map(shape_of, (state, first, jnp.ones(())))
+    )  # only to check it
     if own is not None:
         state = keys.for_trial(algorithm, state, first, own[0], own[1])
     return Estimate(*algorithm.estimate(over_rows(algorithm, state, rows, jnp.zeros(()))))

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxiv.core import config
 from jaxiv.core.graph import Graph, digest, plain_array
 
 PARTS = {"problem": "the problem", "algorithms": "an algorithm", "metrics": "what is measured"}
@@ -60,7 +61,8 @@ def _rounded(leaf: Any) -> np.ndarray:
 
 def _surroundings() -> str:
     """All but the user's code that can change a trace, or the last digits of a constant in it."""
-    return digest([_installation(), jax.default_backend(), os.environ.get("XLA_FLAGS", "")])
+    flags = os.environ.get("XLA_FLAGS", "")
+    return digest([_installation(), jax.default_backend(), flags, config.random_settings()])
 
 
 @functools.cache

@@ -9,6 +9,7 @@ import numpy as np
 from jax.tree_util import Partial
 
 from jaxiv.core import checks
+from jaxiv.core.config import full_precision
 from jaxiv.core.errors import InputError
 from jaxiv.core.tracing import compiled, trace
 from jaxiv.core.types import ArrayLike, Moments, Row, Setting, Source
@@ -20,11 +21,13 @@ from jaxiv.problems.wrapper import unwrapped
 from jaxiv.schedules import Schedule
 
 
+@full_precision()
 def moments(problem: Problem) -> Moments:
     """The `Moments` of a `problem`'s population."""
     return problem.moments()
 
 
+@full_precision()
 def moments_with_tails(problem: Problem) -> Moments:
     """A `problem`'s moments as default steps need them. A closed form of yours gets `tails` from draws."""
     problem = unwrapped(problem)
@@ -50,6 +53,7 @@ def long_run_factor(problem: Problem) -> ArrayLike:
     return problem.long_run_factor() if isinstance(problem, StatefulProblem) else 1.0
 
 
+@full_precision()
 def mu(problem: Problem) -> ArrayLike:
     """The smallest eigenvalue of H = E[E[X|Z] E[X|Z]'], for a `problem`."""
     m = problem.moments()
@@ -57,6 +61,7 @@ def mu(problem: Problem) -> ArrayLike:
     return m.mu
 
 
+@full_precision()
 def tosg_limit(problem: Problem) -> ArrayLike:
     """Where TOSG converges on a `problem`: theta* + H^-1 E[E[X|Z] u], with u the structural error."""
     m = problem.moments()
@@ -64,12 +69,14 @@ def tosg_limit(problem: Problem) -> ArrayLike:
     return _theta_star(problem) + checks.namespace(m).linalg.solve(m.h, m.hu)
 
 
+@full_precision()
 def sgd_limit(problem: Problem) -> ArrayLike:
     """Where plain SGD converges on a `problem`: theta* + E[X X']^-1 E[X u]."""
     m = problem.moments()
     return _theta_star(problem) + checks.namespace(m).linalg.solve(m.xx, m.xu)
 
 
+@full_precision()
 def twosls_covariance(problem: Problem | Moments) -> ArrayLike:
     """T times the covariance of 2SLS on T rows, as T grows. Infinite if 2SLS is not identified.
 
@@ -89,6 +96,7 @@ def twosls_covariance(problem: Problem | Moments) -> ArrayLike:
     return factor * weights @ m.zzuu @ weights.T
 
 
+@full_precision()
 def gmm_covariance(problem: Problem | Moments) -> ArrayLike:
     """T times the covariance of efficient GMM on E[Z (Y - X.theta)] = 0, which `SGMM` approaches.
 
@@ -165,6 +173,7 @@ def theorem1_bound(problem: Problem, horizons: ArrayLike, theta0: ArrayLike = 0.
     return Theorem1Bound(bound, step, float(largest), step <= largest, float(m.mu), sigma1, sigma2)
 
 
+@full_precision()
 def tosg_error(problem: Problem, alpha: Any, steps: int, theta0: ArrayLike = None) -> ArrayLike:
     """The exact E|theta_t - theta*|^2 of TOSG for t = 1 to `steps`, differentiable in the step sizes.
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxiv.algorithms import CSO, OTSG, TOSG, Algorithm
 from jaxiv.core import checks
+from jaxiv.core.config import full_precision, numpy_promotion
 from jaxiv.core.errors import InputError, warn
 from jaxiv.core.types import ArrayLike, Moments, Setting
 from jaxiv.problems import ConfoundedIV, LinearIV, Problem, StatefulProblem
@@ -23,6 +24,8 @@ EARLY = 1000  # before this one the rough parts are rougher, so they count twice
 STEP_BY_STEP = 100_000  # of TOSG
 
 
+@full_precision()
+@numpy_promotion()
 def predicted_error(
     problem: Problem, algorithm: Algorithm, steps: ArrayLike, *, check: bool = True
 ) -> ArrayLike:
@@ -127,7 +130,7 @@ def _curve(problem: Problem, algorithm: Any, steps: np.ndarray) -> tuple[Stretch
 @jax.jit(static_argnums=(2, 3))
 def _compiled_curve(given: Any, rates: list[jax.Array], counts: tuple[int, ...], otsg: bool) -> Curve:
     m, noise, star, starts = given
-    with jax.default_matmul_precision("highest"):
+    with full_precision():
         return two_stage.curve(
             m, noise, star, starts, Stretches(np.cumsum(counts), np.array(counts), rates), otsg
         )

@@ -15,7 +15,7 @@ from jaxiv.core import checks
 from jaxiv.core.arithmetic import ceil_div
 from jaxiv.core.errors import InputError
 from jaxiv.core.graph import Graph
-from jaxiv.core.tracing import compiled, trace
+from jaxiv.core.tracing import compiled, is_built_in, signature, trace
 from jaxiv.engine import reverse, scan, stages, tangents
 from jaxiv.engine.devices import out_of_memory
 from jaxiv.engine.kernel import Kernel
@@ -74,6 +74,7 @@ class Loss:
             )
         setup = Setup.of(problem, [algorithm], [observe])
         (self._kernel, numbers), self._places = kernel_of(setup), setup.places(0)
+        _check_only_leaves_move(setup, self._kernel, space)
         self._numbers = [at_precision(number, self._dtype) for number in numbers]
         self._algorithm, self._policy = algorithm, checked_policy(policy)
         self._decode = trace(_decode, algorithm, space.encode(algorithm), space=space)
@@ -143,7 +144,7 @@ class Loss:
             :1
         ]
         policy = dataclasses.replace(self._policy, devices=len(devices))
-        if function is _backward or policy.wide:
+        if function is _backward or policy.wide or kernel.needs_plain_loops:
             shape = reverse.tile_shape(policy, kernel, self._shapes.row_bytes, self._stops, trials)
         else:  # tangents enlarge the state, but never call for the narrow tiles of a large problem
             sizes = (kernel.state_bytes, self._shapes.state_bytes)
@@ -162,7 +163,20 @@ class Loss:
 
         with out_of_memory(policy, shape):
             threads = threads_for(kernel, policy.workers())
-            return in_threads(run, range(ceil_div(trials, shape.lanes)), threads, self._dtype)
+            return in_threads(run, range(ceil_div(trials, shape.lanes)), threads)
+
+
+def _check_only_leaves_move(setup: Setup, kernel: Kernel, space: Space) -> None:
+    """The kernel is traced once, at the start. It would keep a tuned number that is no leaf at that value."""
+    (start,) = setup.algorithms
+    if is_built_in(start):
+        return
+    moved = space.decode(start, space.encode(start) + 0.1)
+    if signature(moved) != signature(start) and kernel_of(setup._replace(algorithms=(moved,)))[0] != kernel:
+        raise InputError(
+            f"{type(start).__name__} keeps a tuned number in a closure or a static field, where no gradient "
+            "reaches it; read the field itself in `step`"
+        )
 
 
 @functools.cache

@@ -11,6 +11,7 @@ import xarray as xr
 
 from jaxiv.algorithms import Algorithm
 from jaxiv.core import checks
+from jaxiv.core.config import numpy_promotion
 from jaxiv.core.errors import InputError, JaxivError, warn
 from jaxiv.core.tracing import one_call
 from jaxiv.core.types import Setting
@@ -215,7 +216,8 @@ def _descend(
         if diverged or not np.isfinite(norm):
             code = code + calmer / 4  # the survivors' gradient knows nothing of the others
         if np.isfinite(norm):
-            move, memory = update(gradient / max(norm, 1), memory, code)
+            with numpy_promotion():
+                move, memory = update(gradient / max(norm, 1), memory, code)
             code = code + np.asarray(move)
         report(1)
     return codes, rows

@@ -12,6 +12,7 @@ import pytest
 import jaxiv
 from jaxiv import TOSG, Optimizer
 from jaxiv.simulation import probe
+from jaxiv.tuning.space import Space
 
 PROBLEM = jaxiv.ConfoundedIV(2, 3)
 FACTORIES = {
@@ -121,3 +122,29 @@ def test_a_size_is_swept_as_a_plain_value_and_not_tuned():
     assert not np.allclose(*swept["theta"])
     with pytest.raises(jaxiv.InputError, match="cannot be tuned"):
         jaxiv.tune(PROBLEM, algorithm, 10, fields="alpha.min_dim_size_to_factor")
+
+
+def test_a_hyperparameter_may_be_negative_or_infinite_where_optax_takes_that():
+    def moved(rule):
+        return rule.descend(np.zeros(1), np.full(1, 2.0), rule.init(np.zeros(1)), 1.0)[0].item()
+
+    assert moved(jaxiv.Optimizer("scale", step_size=-0.1)) == pytest.approx(-0.2)
+    assert moved(jaxiv.SGD(optax.inject_hyperparams(optax.scale)(-0.1)).alpha) == pytest.approx(-0.2)
+    unflipped = jaxiv.Optimizer("scale_by_learning_rate", learning_rate=-0.1, flip_sign=False)
+    assert moved(unflipped) == pytest.approx(-0.2)
+    assert moved(jaxiv.Optimizer("clip", max_delta=np.inf)) == 2
+    with pytest.raises(jaxiv.InputError, match="learning_rate must be finite and at least 0"):
+        jaxiv.Optimizer("adam", learning_rate=-0.1)
+
+
+def test_tuning_keeps_the_sign_of_a_negative_scale():
+    start = jaxiv.SGD(jaxiv.Optimizer("scale", step_size=-0.1))
+    space = Space.of(start, "alpha.step_size")
+    sizes = [space.decode(start, space.encode(start) + shift).alpha.numbers["step_size"] for shift in (0, 9)]
+    assert sizes[0] == pytest.approx(-0.1) and -0.1 < sizes[1] < 0
+
+
+def test_an_injected_number_that_also_starts_the_state_is_not_half_swept():
+    rule = jaxiv.SGD(optax.inject_hyperparams(optax.contrib.prodigy)(estim_lr0=0.25)).alpha
+    with pytest.raises(jaxiv.InputError, match="estim_lr0 only when it starts, or copies it then"):
+        rule.replace(estim_lr0=0.5).init(np.zeros(1))

@@ -15,8 +15,12 @@ from helpers import ROOT, assert_same_numbers, python
 
 import jaxiv
 from jaxiv.cli.main import cli
+from jaxiv.core.machine import cores
 from jaxiv.engine import devices, distributed
 from jaxiv.engine.distributed import init_distributed
+from jaxiv.engine.threads import threads_for
+from jaxiv.simulation.kernels import Setup, kernel_of
+from jaxiv.simulation.metrics import Observer
 from jaxiv.storage.describe import difference
 
 GPU = jaxiv.Policy(backend="gpu")
@@ -162,9 +166,11 @@ def test_products_keep_full_precision_on_a_gpu(monkeypatch):
         assert products and all("HIGHEST" in product for product in products)
 
 
-def test_a_step_that_factorises_does_not_hang_the_threads():
-    code = """
-import jax.numpy as jnp, jaxiv
+FACTORISING = """
+import jax, jax.numpy as jnp, jaxiv
+from jaxiv.core.machine import cores
+jax.config.update("jax_num_cpu_devices", max(cores(), 2))
+jax.config.update("jax_disable_most_optimizations", True)
 class Newton(jaxiv.Algorithm):
     def init(self, d_x, d_z):
         return {"theta": jnp.zeros(d_x)}
@@ -174,4 +180,39 @@ class Newton(jaxiv.Algorithm):
 result = jaxiv.simulate(jaxiv.LinearIV(40, 40), Newton(), 20, 512, checkpoints=[1])
 assert result["mse"][-1] < result["mse"][0]
 """
-    subprocess.run([sys.executable, "-c", code], check=True, timeout=120)
+
+
+def test_a_step_that_factorises_hangs_neither_the_devices_nor_the_threads():
+    subprocess.run([sys.executable, "-c", FACTORISING], check=True, timeout=120)
+
+
+@pytest.mark.parametrize("place", ["start", "init", "estimate", "half_width", "metric", None])
+def test_a_factorisation_in_any_method_leaves_a_core_free(place):
+    def through(method, vector):
+        return jnp.linalg.eigvalsh(jnp.diag(vector)) if method == place else vector
+
+    class Rows(jaxiv.StatefulProblem):
+        theta_star = np.ones(1)
+
+        def noise_size(self):
+            return 1
+
+        def start(self, normals):
+            return through("start", normals)
+
+        def advance(self, state, normals, t):
+            return state, jaxiv.Row(normals, normals + state, normals[0])
+
+    class Steps(jaxiv.SGD):
+        def init(self, d_x, d_z):
+            return jaxiv.State(through("init", self.alpha(jnp.ones(d_x))))
+
+        def estimate(self, state):
+            return jaxiv.Estimate(through("estimate", state.theta))
+
+        def half_width(self, state, t):
+            return through("half_width", state.theta)
+
+    observer = Observer.of(Rows(), (("metric", lambda estimate, _: through("metric", estimate.theta)),))
+    kernel, _ = kernel_of(Setup.of(Rows(), [Steps(0.1)], [observer]))
+    assert threads_for(kernel, 1000) == (max(cores() - 1, 1) if place else 1000)

@@ -128,3 +128,17 @@ def test_a_sweep_traces_a_users_step_for_each_shape_not_each_point():
     assert len(np.unique(result["mse"][..., -1])) == 32
     with pytest.raises(AssertionError, match="traced > 3 times"):
         jaxiv.simulate(PROBLEM, Counted(), 10, 4)
+
+
+def test_equal_bytes_of_another_type_are_not_shared():
+    class Picked(jaxiv.Algorithm):
+        columns: np.ndarray
+        shift: np.ndarray
+
+        def init(self, d_x, d_z):
+            return {"theta": jnp.zeros(d_x), "columns": self.columns, "shift": self.shift}
+
+        def step(self, state, row, t):
+            return state | {"theta": row.z[state["columns"]] + state["shift"]}
+
+    assert job_of(Picked(np.zeros(2, np.int32), np.zeros(2))).stages.twin == (0, 1, 2)
