@@ -1,6 +1,7 @@
 """Two graphs are equal only if they compute the same, also when they are batched or differentiated."""
 
 import ast
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -68,7 +69,8 @@ def test_a_rule_for_batching_is_part_of_the_graph():
 
 
 def test_a_jax_that_hides_what_we_read_gets_one_line_with_the_tested_versions(monkeypatch):
-    monkeypatch.delattr(type(jax.make_jaxpr(jnp.sin)(1.0)), "eqns")
+    changed = SimpleNamespace(effects=(), invars=[], constvars=[], equations=[])
+    monkeypatch.setattr(jax, "make_jaxpr", lambda *_, **__: lambda *_: (changed, None))
     with pytest.raises(jaxiv.JaxivError, match=r"eqns.*tested with JAX 0\.10\.0 to 0\.12\.1") as caught:
         record(jnp.sin, 1.0)
     assert "\n" not in str(caught.value)

@@ -100,7 +100,7 @@ def test_a_guard_changes_no_gradient(mode):
     def history(algorithm):
         options = {"fields": "rate", "iterations": 3, "trials": 4, "held_out": 4, "mode": mode}
         tuned = jaxiv.tune(PROBLEM, algorithm, STEPS, optimizer=optax.sgd(0.02), **options)
-        return tuned.history[["loss", "gradient_norm"]].to_array()
+        return tuned.history[["loss", "gradient_norm"]].to_dataarray()
 
     np.testing.assert_allclose(history(Guarded()), history(Quiet()), rtol=1e-4)
 
