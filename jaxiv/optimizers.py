@@ -190,12 +190,13 @@ class Prebuilt:
 
     def _starts_the_state(self, name: str) -> bool:
         value, leaves = self._memory.hyperparams[name], jax.tree.leaves(self._memory.inner_state)
-        if checks.traced((value, leaves)) or np.ndim(value) or value in (0, 1):  # any state may start there
+        if checks.traced((value, leaves)) or np.ndim(value):
             return False
-        return any(
-            not is_key(leaf) and np.size(leaf) and np.all(np.asarray(leaf) == np.asarray(value))
-            for leaf in leaves
-        )
+        value = np.asarray(value)
+        if value in (0, 1):  # any state may start there
+            return False
+        arrays = [np.asarray(leaf) for leaf in leaves if not is_key(leaf)]
+        return any(array.size and (array == value).all() for array in arrays)
 
     @functools.cached_property
     def _memory(self) -> Any:
