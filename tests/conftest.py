@@ -21,7 +21,7 @@ if not THOROUGH and "optimization_level" not in (flags := os.environ.get("XLA_FL
 BRIEF = {
     f"test_{name}.py"
     for name in ("contracts", "gradients", "optax", "own_code", "release", "sharing", "wide")
-}
+} | {f"test_{name}.py" for name in ("config", "effects", "random_programs", "swept_code")}
 
 # What --quick runs of these files: the tests whose ids start so, after "test_". Of any other file, or if none
 # of these names is left, it runs the first test. The benchmarks are slow, and no part of the package.

@@ -20,6 +20,7 @@ from jax.tree_util import Partial
 
 from jaxiv.core import checks
 from jaxiv.core.arithmetic import ceil_div
+from jaxiv.core.effects import map_silently
 from jaxiv.core.errors import InputError
 from jaxiv.core.tracing import compiled
 from jaxiv.core.types import ArrayLike, Moments, Row, Setting, Tree
@@ -122,7 +123,7 @@ def on_draws(setting: Setting, function: Partial) -> tuple[Row, Tree]:
 
 
 def _each_row(function: Partial, rows: Row) -> Tree:
-    return jax.vmap(function)(rows)
+    return map_silently(function, rows)
 
 
 def _batched(

@@ -19,7 +19,11 @@ T = TypeVar("T")
 REPORTING = re.compile(r"_log_|logging|cache|dump|traceback|_guard|pprint|captured_constants|no_tracing")
 # These have one value in all our traces, or JAX itself switches them in the middle of one.
 SET_BY_TRACING = {"jax_default_matmul_precision", "eager_constant_folding", "check_vma"}
-RANDOM = re.compile(r"threefry_partitionable|default_prng_impl|random_seed_offset")
+USUAL_GENERATOR = {
+    "jax_random_seed_offset": 0,
+    "jax_default_prng_impl": "threefry2x32",
+    "jax_threefry_partitionable": True,
+}
 
 _COMPUTING = [name for name in jax.config.values if not (REPORTING.search(name) or name in SET_BY_TRACING)]
 _wants_eager = contextvars.ContextVar("wants_eager", default=False)
@@ -33,7 +37,12 @@ def cache_key() -> tuple[Any, ...]:
 
 def random_settings() -> dict[str, Any]:
     """The settings that change what `jax.random` draws from one seed."""
-    return {name: value for name, value in jax.config.values.items() if RANDOM.search(name)}
+    return {name: value for name, value in jax.config.values.items() if name in USUAL_GENERATOR}
+
+
+def has_usual_generator() -> bool:
+    """Whether those settings are all at JAX's defaults."""
+    return random_settings().items() <= USUAL_GENERATOR.items()
 
 
 def with_current_settings(function: Callable[P, T]) -> Callable[P, T]:

@@ -12,6 +12,7 @@ from jaxiv import theory
 from jaxiv.algorithms import Algorithm
 from jaxiv.core import checks
 from jaxiv.core.arithmetic import ceil_div
+from jaxiv.core.effects import map_silently
 from jaxiv.core.errors import InputError
 from jaxiv.core.spec import Spec, field
 from jaxiv.core.tracing import compiled
@@ -101,7 +102,7 @@ class Observer(Spec):
                 seen["coverage"] = (jnp.abs(theta - star) < half_width).astype(float)
         else:
             randomness = noise.randomness(seed, trial, HELD_OUT_ROWS, source.normals, noise.HELD_OUT)
-            rows = jax.vmap(lambda own: source.held_out(of_problem, own, t))(randomness)
+            rows = map_silently(lambda own: source.held_out(of_problem, own, t), randomness)
             seen |= self._function_metrics(algorithm.regression() or jnp.vdot, theta, star, rows)
         if half_width is not None:
             seen["width"] = 2 * half_width
@@ -126,7 +127,7 @@ class Observer(Spec):
         self, g: Callable[..., jax.Array], theta: Tree, star: ArrayLike, rows: Row
     ) -> dict[str, jax.Array]:
         """On rows of the trial's own, so that the standard error across trials covers their noise."""
-        actual = rows.x @ star if self.curve is None else jax.vmap(self.curve)(rows.x)
+        actual = rows.x @ star if self.curve is None else map_silently(self.curve, rows.x)
 
         def terms(row: Row, actual: jax.Array) -> Tree:
             fitted = g(theta, row.x)
@@ -182,8 +183,8 @@ def _test_randomness(seed: jax.Array, slots: int) -> jax.Array:
 
 
 def _test_rows(problem: Problem, source: Source, randomness: jax.Array) -> tuple[Any, ...]:
-    z, x, y, _ = jax.vmap(source.draw)(randomness[:, : source.normals] if source.normals else randomness)
-    return z, x, y, jax.vmap(problem.mean_x)(z)
+    z, x, y, _ = map_silently(source.draw, randomness[:, : source.normals] if source.normals else randomness)
+    return z, x, y, map_silently(problem.mean_x, z)
 
 
 def twosls_variance(problem: Problem, algorithm: Algorithm, moments: Callable[[], Moments]) -> ArrayLike:

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxiv.algorithms import Algorithm
 from jaxiv.core import checks, paths
+from jaxiv.core.config import has_usual_generator
 from jaxiv.core.errors import InputError, warn
 from jaxiv.core.tracing import is_built_in, signature
 from jaxiv.core.types import Setting
@@ -17,6 +18,7 @@ from jaxiv.engine.precision import precision
 from jaxiv.execution.tally import PATHS
 from jaxiv.problems.base import source_of
 from jaxiv.simulation import capacity, names, probe
+from jaxiv.simulation.blame import blaming
 from jaxiv.simulation.grid import PROBLEM, Routes, check_keys, problem_changes, problem_routes
 from jaxiv.simulation.jobs import Planned, Record, groups_of, jobs_of
 from jaxiv.simulation.kernels import drawing
@@ -50,11 +52,18 @@ def _plan(request: Request, edition: int, saved: Sequence[Record] | None) -> Pla
     capacity.check_request(request)
     # The first grid point alone shows most mistakes. An unknown field is reported once all are known.
     first, keys = next(iter(request.grid)), list(request.grid.values)
-    base = paths.assign(request.problem, problem_changes(first, problem_routes(keys, request.problem)))
-    resolved = {k: probe.resolve(base, a, request.steps, edition) for k, a in request.algorithms.items()}
+    with blaming(request, [], point=0):
+        base = paths.assign(request.problem, problem_changes(first, problem_routes(keys, request.problem)))
+    resolved, shapes = {}, []
+    for index, (name, algorithm) in enumerate(request.algorithms.items()):
+        with blaming(request, [index], point=0):
+            resolved[name] = probe.resolve(base, algorithm, request.steps, edition)
     routes = [Routes.of(keys, request.algorithms[k], a) for k, a in resolved.items()]
     check_keys(keys, request.problem, routes)
-    capacity.check_result(request, [probe.shapes(base, a, request.metrics) for a in resolved.values()])
+    for index, algorithm in enumerate(resolved.values()):
+        with blaming(request, [index], point=0):
+            shapes.append(probe.shapes(base, algorithm, request.metrics))
+    capacity.check_result(request, shapes)
 
     points = points_of(request, routes, edition)
     groups = groups_of(request, points)
@@ -101,7 +110,7 @@ def _matters(
 
 
 def _fingerprint(request: Request, jobs: list[Planned], points: list[Point]) -> Fingerprint | None:
-    if not request.metrics and is_built_in((request.problem, request.algorithms)):
+    if not request.metrics and is_built_in((request.problem, request.algorithms)) and has_usual_generator():
         return None
     kernels = [planned.kernel for planned in jobs]
     problems = {id(point.problem): point.problem for point in points}.values()

@@ -34,6 +34,14 @@ def test_a_run_follows_the_generators_setting_and_a_folder_refuses_another(tmp_p
     assert run() == usual
 
 
+def test_a_folder_of_resampled_rows_refuses_another_generator(tmp_path):
+    z, x, y = np.random.default_rng(0).normal(size=(3, 30)).cumsum(0)
+    problem = jaxiv.resample(y=y, endog=x, instruments=z)
+    jaxiv.simulate(problem, jaxiv.SGD(0.01), 10, 8, out=tmp_path)
+    with jax.threefry_partitionable(False), pytest.raises(jaxiv.StorageError, match="different study"):
+        jaxiv.simulate(problem, jaxiv.SGD(0.01), 20, 8, out=tmp_path)
+
+
 def test_settings_reach_other_threads_and_only_reporting_ones_leave_the_key_alone():
     usual = config.cache_key()
     with jax.log_compiles(), jax.default_matmul_precision("highest"):

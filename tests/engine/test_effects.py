@@ -8,6 +8,7 @@ import optax
 import pytest
 
 import jaxiv
+from jaxiv.simulation.metrics import observer
 
 PROBLEM = jaxiv.Markov(jaxiv.LinearIV(1, 2, gamma_star=[[1.0], [-0.4]]), 0.5)
 STEPS, TRIALS, RATES = 7, 5, [0.02, 0.05]
@@ -116,8 +117,10 @@ class LoudRows(jaxiv.Problem):
         return jaxiv.Row(normals[:1], normals[:1], normals.sum())
 
 
-def test_a_problem_is_silent_while_its_moments_are_estimated():
+def test_a_problem_is_silent_on_the_rows_that_no_trial_sees():
     assert LoudRows().moments().uu == pytest.approx(1, abs=0.03)
+    observer(LoudRows(), Quiet(), False, np.uint32(0), ())  # it draws the test rows
+    jax.effects_barrier()
     assert not CALLS
     drawn = jaxiv.draw(LoudRows(), 3)
     jax.effects_barrier()

@@ -146,5 +146,7 @@ def test_an_error_names_the_algorithm_and_the_point():
         sweep({"problem.sigma": [1, -1], "beta": [0.1]})
     with pytest.raises(AssertionError, match=r"(?s)too many.* \(for second at problem.d_z = 3\)"):
         sweep({"problem.d_z": [2, 3]})
+    with pytest.raises(jaxiv.InputError, match=r"\(for first at problem.strength = 0.0\)$"):
+        sweep({"problem.strength": [0.0, 1.0]})
     with pytest.raises(KeyError, match=r"\(for second at problem.d_x = 2\)"):
         sweep({"problem.d_x": [1, 2]})
