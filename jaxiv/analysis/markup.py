@@ -31,21 +31,23 @@ LATEX |= {
 
 
 class Format:
-    """Plain text."""
+    """A table as plain text, and the base of the other formats."""
 
     def text(self, text: str) -> str:
+        """A user's text, escaped so that it shows as it is on one line."""
         return "".join(char if char.isprintable() else " " for char in text)
 
     def special(self, value: float) -> str:
+        """NaN or an infinity."""
         return "-" if math.isnan(value) else str(value)
 
-    def number(self, digits: list[str], power: int) -> str:
-        """The digits of a value, and of its standard error if it has one."""
-        value, *error = (f"{one}e{power}" if power else one for one in digits)
-        return value + "".join(f" ({one})" for one in error)
+    def number(self, value: str, error: str | None, power: int) -> str:
+        """A value and any standard error, whose digits are to be multiplied by 10 to this power."""
+        exponent = f"e{power}" if power else ""
+        return value + exponent + (f" ({error}{exponent})" if error else "")
 
     def layout(self, header: list[str], body: Rows, labels: int) -> str:
-        """The first `labels` columns are set left."""
+        """The whole table. The first `labels` columns are set left, and the rest right."""
         return "\n".join("  ".join(row).rstrip() for row in _aligned([header, *body], labels))
 
 
@@ -65,8 +67,8 @@ class Latex(Format):
     def special(self, value: float) -> str:
         return "--" if math.isnan(value) else r"$\infty$" if value > 0 else r"$-\infty$"
 
-    def number(self, digits: list[str], power: int) -> str:
-        both = digits[0] + "".join(rf"\,({one})" for one in digits[1:])
+    def number(self, value: str, error: str | None, power: int) -> str:
+        both = rf"{value}\,({error})" if error else value
         return rf"${both} \times 10^{{{power}}}$" if power else f"${both}$"
 
     def layout(self, header: list[str], body: Rows, labels: int) -> str:
@@ -89,6 +91,7 @@ FORMATS = {"text": Format(), "markdown": Markdown(), "latex": Latex()}
 
 
 def _aligned(rows: Rows, labels: int) -> Rows:
+    """The cells padded to the width of their column: the first `labels` set left, the rest right."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return [
         [cell.ljust(widths[i]) if i < labels else cell.rjust(widths[i]) for i, cell in enumerate(row)]

@@ -25,6 +25,9 @@ HEADINGS = {
 INTERVAL_COLUMNS = ("difference", "low", "high")
 INTERVAL_ERRORS = ("slope_se", "std_error")
 LABEL_DIGITS = 6
+DIGITS_WITHOUT_ERROR = 3
+MOST_DIGITS = 8  # float32 holds no more
+FURTHEST_PLAIN_PLACE = 4  # a value that starts further from the units gets a power of ten
 MOST_ROWS = 100_000
 
 
@@ -47,7 +50,7 @@ def table(result: xr.Dataset, format: str = "text", *, columns: Sequence[str] | 
             variance of 2SLS, and the coverage and width of any intervals. Those two are then means over the
             coefficients, and their standard errors are upper bounds.
     """
-    style = FORMATS[checks.choice("format", format, tuple(FORMATS))]
+    markup = FORMATS[checks.choice("format", format, tuple(FORMATS))]
     data, names = _chosen(refreshed(result), columns)
     if "diverged" in data and "diverged" not in names and data["diverged"].any():
         names.append("diverged")
@@ -58,16 +61,16 @@ def table(result: xr.Dataset, format: str = "text", *, columns: Sequence[str] | 
         )
     labels = {name: Digits(data[name], LABEL_DIGITS) for name in _label_columns(data, dims)}
     errors = {name: _error_column(data, name) for name in names}
-    header = [style.text(name.removeprefix("problem.")) for name in labels]
-    header += [style.text(HEADINGS.get(name, name)) for name in names]
+    header = [markup.text(name.removeprefix("problem.")) for name in labels]
+    header += [markup.text(HEADINGS.get(name, name)) for name in names]
     body = []
     for row in _rows(data, names, errors.values(), dims):
-        cells = [style.text(digits.label(row[name])) for name, digits in labels.items()]
+        cells = [markup.text(digits.label(row[name])) for name, digits in labels.items()]
         for name in names:
             shows_error = errors[name] == f"{name}_se"
-            cells.append(_cell(row[name], row.get(errors[name], math.nan), shows_error, style))
+            cells.append(_cell(row[name], row.get(errors[name], math.nan), shows_error, markup))
         body.append(cells)
-    return style.layout(header, body, len(labels))
+    return markup.layout(header, body, len(labels))
 
 
 def _chosen(result: xr.Dataset, columns: Sequence[str] | None) -> tuple[xr.Dataset, list[str]]:
@@ -143,20 +146,32 @@ def _is_padding(data: xr.Dataset, names: Sequence[str]) -> xr.DataArray:
     return position > position.where(has_value).max("coef")
 
 
-def _cell(value: Any, error: float, shows_error: bool, style: Format) -> str:
+def _cell(value: Any, error: float, shows_error: bool, markup: Format) -> str:
+    """A value rounded to the second digit of its standard error, which may be NaN."""
     if isinstance(value, bool):
         return "yes" if value else "no"
     if isinstance(value, int):
         return str(value)
     if not math.isfinite(value):
-        return style.special(value)
-    known = math.isfinite(error) and error > 0
-    size = max(abs(value), error if known else 0)
-    power = math.floor(math.log10(size)) if size else 0
-    last = max(math.floor(math.log10(float(f"{error:.1e}"))) - 1, power - 7) if known else power - 2
-    scale = 0 if -4 <= power <= 4 else power
-    digits = [
-        f"{number / 10.0**scale:z.{max(scale - last, 0)}f}"
-        for number in (value, error)[: 1 + (known and shows_error)]
-    ]
-    return style.number(digits, scale)
+        return markup.special(value)
+    has_error = math.isfinite(error) and error > 0
+    size = max(abs(value), error if has_error else 0)
+    first_place = _leading_place(size) if size else 0
+    if has_error:
+        # The error is rounded first, so that 0.0996 has the digits of 0.10.
+        second_of_error = _leading_place(float(f"{error:.1e}")) - 1
+        last_place = max(second_of_error, first_place - MOST_DIGITS + 1)
+    else:
+        last_place = first_place - DIGITS_WITHOUT_ERROR + 1
+    power = 0 if abs(first_place) <= FURTHEST_PLAIN_PLACE else first_place
+    decimals = max(power - last_place, 0)
+
+    def digits(number: float) -> str:
+        return f"{number / 10.0**power:z.{decimals}f}"
+
+    return markup.number(digits(value), digits(error) if has_error and shows_error else None, power)
+
+
+def _leading_place(number: float) -> int:
+    """The power of ten of a positive number's first digit."""
+    return math.floor(math.log10(number))

@@ -9,7 +9,7 @@ from jaxiv.storage.trials import PATHS as PATHS
 
 QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
 PER_COEFFICIENT = ("coverage", "width")
-GROUPS = 16  # trial k is in group k % GROUPS
+GROUPS = 16  # trial k is in group k % GROUPS; the spread between groups gives `rates` its intervals
 
 # A histogram key is (point, step, bin). A bin is a float32's exponent and leading 8 bits, so its
 # centre is within 2^-9 of every value in it.
@@ -33,38 +33,35 @@ class Tally:
 
     @classmethod
     def of(
-        cls, steps: np.ndarray, seen: Mapping[str, np.ndarray], keep_trials: bool, first: int = 0
+        cls, steps: np.ndarray, observed: Mapping[str, np.ndarray], keep_trials: bool, first: int = 0
     ) -> "Tally":
         """From observations of shape (step, point, ..., trial), of the trials from `first` on."""
-        dead = seen["diverged"]
-        arrays = {"alive": dead.shape[-1] - dead.sum(-1)}
-        errors = np.where(dead, np.inf, seen["sq_error"])
-        for name, values in seen.items():
+        diverged = observed["diverged"]
+        trials = diverged.shape[-1]
+        arrays = {"alive": trials - diverged.sum(-1)}
+        errors = np.where(diverged, np.inf, observed["sq_error"])
+        for name, values in observed.items():
             if name in ("diverged", "theta"):
                 continue
-            if name in PATHS and values.ndim > dead.ndim:
+            if name in PATHS and values.ndim > diverged.ndim:
                 arrays[f"each.{name}"] = values
                 continue
-            mask = np.expand_dims(dead, tuple(range(2, values.ndim - 1)))
-            arrays[f"mean.{name}"], arrays[f"m2.{name}"] = _moments(values, mask)
+            left_out = np.expand_dims(diverged, tuple(range(2, values.ndim - 1)))
+            arrays[f"mean.{name}"], arrays[f"m2.{name}"] = _moments(values, left_out)
             if keep_trials:
                 arrays[f"each.{name}"] = errors if name == "sq_error" else values
-        keys = counts = np.zeros(0, np.int64)
-        if not keep_trials:
-            sums = [errors[..., (g - first) % GROUPS :: GROUPS].sum(-1, float) for g in range(GROUPS)]
-            arrays["groups"] = np.stack(sums, -1)
-            bins = np.sort(errors.astype(np.float32).view(np.int32) >> DROPPED_BITS).swapaxes(0, 1)
-            keys = (_cells(steps, dead.shape[1]).T[..., None] | bins).ravel()
-            keys, counts = _add_up(keys, np.ones(len(keys), np.int64))
-        return cls(steps, dead.shape[-1], arrays, keys, counts)
+        if keep_trials:
+            no_bins = np.zeros(0, np.int64)
+            return cls(steps, trials, arrays, no_bins, no_bins)
+        arrays["groups"] = _group_sums(errors, first)
+        return cls(steps, trials, arrays, *_histogram(errors, steps))
 
     def then(self, later: "Tally") -> "Tally":
         """The same trials, with later steps."""
         earlier = self.with_every_metric_kept().arrays
-        arrays = {name: np.concatenate([a, later.arrays[name]]) for name, a in earlier.items()}
-        return Tally(
-            np.concatenate([self.steps, later.steps]), self.trials, arrays, *self._histogram_with(later)
-        )
+        arrays = {name: np.concatenate([array, later.arrays[name]]) for name, array in earlier.items()}
+        steps = np.concatenate([self.steps, later.steps])
+        return Tally(steps, self.trials, arrays, *self._histogram_with(later))
 
     def with_every_metric_kept(self) -> "Tally":
         """With NaN for each trial's coverage and width, if an earlier release kept only their means."""
@@ -82,12 +79,11 @@ class Tally:
         """Only these steps. An extended run has also recorded its earlier ends."""
         if np.array_equal(steps, self.steps):
             return self
-        rows, keep = (
-            np.searchsorted(self.steps, steps),
-            np.isin((self.keys >> BIN_BITS) % 2**STEP_BITS, steps),
-        )
-        arrays = {name: a[rows] for name, a in self.arrays.items()}
-        return Tally(steps, self.trials, arrays, self.keys[keep], self.counts[keep])
+        rows = np.searchsorted(self.steps, steps)
+        arrays = {name: array[rows] for name, array in self.arrays.items()}
+        step_of_key = (self.keys >> BIN_BITS) % 2**STEP_BITS
+        wanted = np.isin(step_of_key, steps)
+        return Tally(steps, self.trials, arrays, self.keys[wanted], self.counts[wanted])
 
     def merge(self, other: "Tally") -> "Tally":
         """The same steps, with further trials: Chan's update, which never subtracts large sums.
@@ -99,34 +95,47 @@ class Tally:
             arrays["groups"] = self.arrays["groups"] + other.arrays["groups"]
         for name in self.names:
             mean, m2 = f"mean.{name}", f"m2.{name}"
-            mine, theirs = (_like(t.arrays["alive"], t.arrays[mean]) for t in (self, other))
-            share = theirs / np.maximum(mine + theirs, 1)
+            count = _broadcastable(self.arrays["alive"], self.arrays[mean])
+            other_count = _broadcastable(other.arrays["alive"], other.arrays[mean])
+            share = other_count / np.maximum(count + other_count, 1)
             with np.errstate(all="ignore"):
                 gap = other.arrays[mean] - self.arrays[mean]
                 arrays[mean] = self.arrays[mean] * (1 - share) + other.arrays[mean] * share
-                arrays[m2] = self.arrays[m2] + other.arrays[m2] + gap**2 * mine * share
+                arrays[m2] = self.arrays[m2] + other.arrays[m2] + gap**2 * count * share
         return Tally(self.steps, self.trials + other.trials, arrays, *self._histogram_with(other))
 
     @property
+    def by_trial(self) -> dict[str, np.ndarray]:
+        """Each trial's value of whatever was kept, by its name."""
+        return {
+            key.removeprefix("each."): array for key, array in self.arrays.items() if key.startswith("each.")
+        }
+
+    @property
     def names(self) -> list[str]:
+        """The metrics that have a mean."""
         return [key.removeprefix("mean.") for key in self.arrays if key.startswith("mean.")]
 
     def quantiles(self, errors: np.ndarray | None) -> np.ndarray:
         """Shape (step, point, q): from `errors` if given, else from the histogram. Diverged is infinite."""
         position = np.array(QUANTILES) * (self.trials - 1)
         ranks = np.stack([np.floor(position), np.ceil(position)]).astype(np.int64)
-        if errors is not None:
-            values = np.sort(errors)[..., ranks].astype(np.float64)
-        else:
-            steps, points = self.arrays["alive"].shape
-            before = np.arange(steps * points).reshape(points, steps).T * self.trials
-            found = np.searchsorted(np.cumsum(self.counts), before[..., None, None] + ranks, side="right")
-            low = ((self.keys[found] % 2**BIN_BITS) << DROPPED_BITS).astype(np.int32)
-            edge, centre = low.view(np.float32), (low | 1 << DROPPED_BITS - 1).view(np.float32)
-            values = np.where((edge == 0) | np.isinf(edge), edge, centre).astype(np.float64)
+        values = self._binned_errors(ranks) if errors is None else np.sort(errors)[..., ranks]
+        values = values.astype(np.float64)
         below, above = values[..., 0, :], values[..., 1, :]
         with np.errstate(invalid="ignore"):
             return np.where(np.isinf(above), np.inf, below + (position % 1) * (above - below))
+
+    def _binned_errors(self, ranks: np.ndarray) -> np.ndarray:
+        """At each step and point, the errors of these ranks, each as the centre of its bin."""
+        steps, points = self.arrays["alive"].shape
+        trials_before = np.arange(steps * points).reshape(points, steps).T * self.trials
+        overall_ranks = trials_before[..., None, None] + ranks
+        keys = self.keys[np.searchsorted(np.cumsum(self.counts), overall_ranks, side="right")]
+        edge_bits = ((keys % 2**BIN_BITS) << DROPPED_BITS).astype(np.int32)
+        edge = edge_bits.view(np.float32)
+        centre = (edge_bits | 1 << (DROPPED_BITS - 1)).view(np.float32)
+        return np.where((edge == 0) | np.isinf(edge), edge, centre)
 
     def _histogram_with(self, other: "Tally") -> Sequence[np.ndarray]:
         keys = np.concatenate([self.keys, other.keys])
@@ -135,28 +144,42 @@ class Tally:
 
 
 def group_sizes(trials: int) -> np.ndarray:
+    """How many of the first `trials` trials are in each group."""
     return (trials - np.arange(GROUPS) + GROUPS - 1) // GROUPS
 
 
-def _moments(values: np.ndarray, dead: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The mean and the centred sum of squares of the living, along the last axis."""
-    values, any_dead = values.astype(np.float64), dead.any()
+def _moments(values: np.ndarray, diverged: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and the centred sum of squares of the trials that have not diverged, along the last axis."""
+    values = values.astype(np.float64)
+    any_diverged = diverged.any()
     with np.errstate(all="ignore"):
-        if any_dead:
-            np.copyto(values, 0, where=dead)
-        mean = values.sum(-1) / np.maximum(dead.shape[-1] - dead.sum(-1), 1)
+        if any_diverged:
+            np.copyto(values, 0, where=diverged)
+        mean = values.sum(-1) / np.maximum(diverged.shape[-1] - diverged.sum(-1), 1)
         values -= mean[..., None]
-        if any_dead:
-            np.copyto(values, 0, where=dead)
+        if any_diverged:
+            np.copyto(values, 0, where=diverged)
         return mean, np.square(values, out=values).sum(-1)
 
 
-def _like(counts: np.ndarray, values: np.ndarray) -> np.ndarray:
+def _broadcastable(counts: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """The counts, with an axis for the entries if the values are vectors."""
     return np.expand_dims(counts, tuple(range(counts.ndim, values.ndim)))
 
 
-def _cells(steps: np.ndarray, points: int) -> np.ndarray:
-    return (np.arange(points, dtype=np.int64) << STEP_BITS | steps.astype(np.int64)[:, None]) << BIN_BITS
+def _group_sums(errors: np.ndarray, first: int) -> np.ndarray:
+    """The sum in each group, for errors whose last axis holds the trials from `first` on."""
+    sums = [errors[..., (group - first) % GROUPS :: GROUPS].sum(-1, float) for group in range(GROUPS)]
+    return np.stack(sums, -1)
+
+
+def _histogram(errors: np.ndarray, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The sorted keys and the counts of errors with shape (step, point, trial)."""
+    bins = np.sort(errors.astype(np.float32).view(np.int32) >> DROPPED_BITS).swapaxes(0, 1)
+    points = np.arange(errors.shape[1], dtype=np.int64)[:, None]
+    first_keys = (points << STEP_BITS | steps.astype(np.int64)) << BIN_BITS
+    keys = (first_keys[..., None] | bins).ravel()
+    return _add_up(keys, np.ones(len(keys), np.int64))
 
 
 def _add_up(keys: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
@@ -12,37 +12,46 @@ from jaxiv.engine import noise
 from jaxiv.execution.parts import Part
 from jaxiv.execution.tally import GROUPS, PATHS, PER_COEFFICIENT, QUANTILES, Tally, group_sizes
 from jaxiv.simulation.jobs import Planned
-from jaxiv.simulation.names import MEANINGS, RESERVED
+from jaxiv.simulation.names import MEANINGS
 from jaxiv.simulation.plan import Plan
 from jaxiv.simulation.request import Request
 from jaxiv.storage.results import FORMAT, FORMAT_VERSION
+from jaxiv.storage.trials import INFINITE_IF_DIVERGED
 
 if TYPE_CHECKING:
     import xarray as xr
 
 
+class Measured(NamedTuple):
+    """Values, with the names of their axes after the leading ones."""
+
+    dims: tuple[str, ...]
+    values: np.ndarray
+
+
 class Collector:
-    """Holds each variable with one leading axis of algorithms by grid points."""
+    """Fills the result's variables as parts finish. Each has a row for every algorithm and grid point."""
 
     def __init__(self, request: Request, plan: Plan) -> None:
         self._request, self._plan = request, plan
+        all_shapes = [shapes for planned in plan.jobs for shapes in planned.shapes]
         self._sizes = {
             "step": len(request.checkpoints),
             "trial": request.trials,
-            "coef": max(shapes.coefficients for planned in plan.jobs for shapes in planned.shapes),
+            "coef": max(shapes.coefficients for shapes in all_shapes),
             "q": len(QUANTILES),
             "trial_group": GROUPS,
         }
-        self._dims = dict.fromkeys((*PER_COEFFICIENT, *PATHS), "coef")  # of the vectors
-        every = [shapes for planned in plan.jobs for shapes in planned.shapes]
+        self._vector_dims = dict.fromkeys((*PER_COEFFICIENT, *PATHS), "coef")
         for name, _ in request.metrics:
-            if every[0].observed[name]:
-                like_theta = all(one.observed[name] == (one.coefficients,) for one in every)
-                self._dims[name] = "coef" if like_theta else f"{name}_entry"
-                self._sizes[self._dims[name]] = max(one.observed[name][0] for one in every)
+            if all_shapes[0].observed[name]:  # it is a vector
+                like_theta = all(shapes.observed[name] == (shapes.coefficients,) for shapes in all_shapes)
+                dim = "coef" if like_theta else f"{name}_entry"
+                self._vector_dims[name] = dim
+                self._sizes[dim] = max(shapes.observed[name][0] for shapes in all_shapes)
         # Names that came after the first release give way to the user's own.
         self._taken = {*dict(request.metrics), *request.grid.values}
-        self._variables: dict[str, tuple[tuple[str, ...], np.ndarray]] = {}
+        self._variables: dict[str, Measured] = {}
 
     def add(self, planned: Planned, points: slice, parts: Iterable[Part]) -> None:
         """Take the finished parts of some of a job's points, in the order of their trials."""
@@ -52,43 +61,45 @@ class Collector:
             tallies = [tally.at(self._request.checkpoints).with_every_metric_kept() for tally in part.tallies]
             totals = [a.merge(b) for a, b in zip(totals, tallies, strict=True)] if totals else tallies
             if self._request.keep_trials:
-                kept.append(Part(part.step, (), tallies, part.thetas))
-        places = planned.job.points[points]
+                kept.append(Part(part.step, tallies=tallies, thetas=part.thetas))
+        grid_points = planned.job.points[points]
         for i, algorithm in enumerate(planned.job.algorithms):
-            where = algorithm * self._request.grid.size + places
-            self._measured(
-                where, totals[i], [part.tallies[i].arrays | {"theta": part.thetas[i]} for part in kept]
+            rows = algorithm * self._request.grid.size + grid_points
+            self._put_statistics(rows, totals[i], [part.tallies[i] for part in kept])
+            if kept:
+                thetas = np.concatenate([part.thetas[i] for part in kept], axis=-1)
+                self._put("theta", ("trial", "coef"), rows, thetas.swapaxes(1, 2))
+            self._put_references(
+                rows, [planned.references[algorithm, point] for point in grid_points.tolist()]
             )
-            for name in ("test_mse_floor", "efficiency_bound"):
-                known = [planned.references[algorithm, place][name] for place in places.tolist()]
-                if any(value is not None for value in known):
-                    self._reference(name, where, np.array(known, float))  # None becomes NaN
-            stars = [planned.references[algorithm, place]["theta_star"] for place in places.tolist()]
-            if stars[0] is not None and not self._taken & {"theta_star", "coef"}:
-                self._put("theta_star", ("coef",), where, np.array(stars, float))
 
-    def _reference(self, name: str, where: np.ndarray, values: np.ndarray) -> None:
-        if name == "efficiency_bound":
-            self._put(name, ("step",), where, values[:, None] / self._request.checkpoints)
-        else:
-            self._put(name, (), where, values)
-
-    def _measured(self, where: np.ndarray, total: Tally, kept: list[dict[str, np.ndarray]]) -> None:
-        each = {
-            name: np.concatenate([arrays[name] for arrays in kept], axis=-1)
-            for name in (kept[0] if kept else ())
-            if name == "theta" or name.startswith("each.")
+    def _put_statistics(self, rows: np.ndarray, total: Tally, kept: list[Tally]) -> None:
+        """From the tally of all the trials, and from those of each part if its trials were kept."""
+        by_trial = {
+            name: np.concatenate([tally.by_trial[name] for tally in kept], axis=-1)
+            for name in (kept[0].by_trial if kept else ())
         }
-        if "each.width" in each:
-            _mark_intervals(each, total)
-        for name, dims, values in _statistics(total, each, self._dims):
-            self._put(name, ("step", *dims), where, values.swapaxes(0, 1))
+        if "width" in by_trial:
+            _mark_intervals(by_trial, total)
+        for name, (dims, values) in _statistics(total, by_trial, self._vector_dims).items():
+            self._put(name, ("step", *dims), rows, values.swapaxes(0, 1))
         if "groups" in total.arrays and not self._taken & {"mse_groups", "trial_group"}:
             with np.errstate(all="ignore"):
                 means = (total.arrays["groups"] / group_sizes(total.trials)).astype(self._request.dtype)
-            self._put("mse_groups", ("step", "trial_group"), where, means.swapaxes(0, 1))
-        if kept:
-            self._put("theta", ("trial", "coef"), where, each["theta"].swapaxes(1, 2))
+            self._put("mse_groups", ("step", "trial_group"), rows, means.swapaxes(0, 1))
+
+    def _put_references(self, rows: np.ndarray, references: list[dict[str, Any]]) -> None:
+        """What theory knows at each of these rows. NumPy turns the None of an unknown into NaN."""
+        floors = [known["test_mse_floor"] for known in references]
+        if any(floor is not None for floor in floors):
+            self._put("test_mse_floor", (), rows, np.array(floors, float))
+        variances = [known["efficiency_bound"] for known in references]
+        if any(variance is not None for variance in variances):
+            bounds = np.array(variances, float)[:, None] / self._request.checkpoints
+            self._put("efficiency_bound", ("step",), rows, bounds)
+        truths = [known["theta_star"] for known in references]
+        if truths[0] is not None and not self._taken & {"theta_star", "coef"}:
+            self._put("theta_star", ("coef",), rows, np.array(truths, float))
 
     def _blank_checkpoints_without_estimate(self) -> None:
         """What was measured in a pilot or a burn-in is a placeholder's error: neither a result nor a loss."""
@@ -108,29 +119,34 @@ class Collector:
         if "coverage" in self._variables and "nominal_coverage" not in self._taken:
             levels = (getattr(point.algorithm, "level", None) for point in self._plan.points)
             known = [level if isinstance(level, float) else np.nan for level in levels]
-            self._variables["nominal_coverage"] = (), np.array(known)
+            self._variables["nominal_coverage"] = Measured((), np.array(known))
 
     def dataset(self) -> "xr.Dataset":
+        """The result, once every part has been added."""
         import xarray as xr
 
         self._blank_checkpoints_without_estimate()
         self._record_levels()
         request = self._request
-        outer = ({"algorithm": len(request.algorithms)} if request.labelled else {}) | request.grid.sizes
-        variables = {
-            name: (
-                (*outer, *dims),
-                values.reshape((*outer.values(), *values.shape[1:])),
-                {"long_name": MEANINGS[name]} if name in MEANINGS and name not in self._taken else {},
-            )
-            for name, (dims, values) in self._variables.items()
-        }
-        coordinates: dict[str, Any] = {"step": request.checkpoints, "q": list(QUANTILES)}
-        for dim in {dim for dims, _ in self._variables.values() for dim in dims} - {"step", "q"}:
+        row_sizes = ({"algorithm": len(request.algorithms)} if request.labelled else {}) | request.grid.sizes
+        variables = {}
+        for name, (dims, values) in self._variables.items():
+            shape = (*row_sizes.values(), *values.shape[1:])
+            meaning = {"long_name": MEANINGS[name]} if name in MEANINGS and name not in self._taken else {}
+            variables[name] = xr.Variable((*row_sizes, *dims), values.reshape(shape), meaning)
+        return xr.Dataset(variables, self._coordinates(), self._attributes())
+
+    def _coordinates(self) -> dict[str, Any]:
+        coordinates: dict[str, Any] = {"step": self._request.checkpoints, "q": list(QUANTILES)}
+        for dim in {dim for variable in self._variables.values() for dim in variable.dims} - {"step", "q"}:
             coordinates[dim] = np.arange(self._sizes[dim])
-        if request.labelled:
-            coordinates["algorithm"] = list(request.algorithms)
-        attributes = {
+        if self._request.labelled:
+            coordinates["algorithm"] = list(self._request.algorithms)
+        return coordinates | self._request.grid.coordinates()
+
+    def _attributes(self) -> dict[str, Any]:
+        config = self._plan.manifest.config
+        return {
             "format": FORMAT,
             "format_version": FORMAT_VERSION,
             "stream_version": noise.VERSION,
@@ -138,68 +154,84 @@ class Collector:
             "jax_version": jax.__version__,
             "numpy_version": np.__version__,
             "backend": jax.default_backend(),
-            **{key: self._plan.manifest.config[key] for key in ("steps", "trials", "seed", "dtype")},
-            "config": json.dumps(self._plan.manifest.config),
+            **{key: config[key] for key in ("steps", "trials", "seed", "dtype")},
+            "config": json.dumps(config),
         }
-        return xr.Dataset(variables, coordinates | request.grid.coordinates(), attributes)
 
-    def _put(self, name: str, dims: tuple[str, ...], where: np.ndarray, values: np.ndarray) -> None:
+    def _put(self, name: str, dims: tuple[str, ...], rows: np.ndarray, values: np.ndarray) -> None:
         if name not in self._variables:
             shape = (self._request.points, *(self._sizes[dim] for dim in dims))
             # NaN stays where an algorithm has no such metric, or fewer coefficients.
-            self._variables[name] = (
-                dims,
-                np.full(shape, np.nan if values.dtype.kind == "f" else 0, values.dtype),
-            )
-        index: Any = where, *map(slice, values.shape[1:])
-        self._variables[name][1][index] = values
+            blank = np.nan if values.dtype.kind == "f" else 0
+            self._variables[name] = Measured(dims, np.full(shape, blank, values.dtype))
+        index: Any = rows, *map(slice, values.shape[1:])
+        self._variables[name].values[index] = values
 
 
-def _mark_intervals(each: dict[str, np.ndarray], total: Tally) -> None:
+def _mark_intervals(by_trial: dict[str, np.ndarray], total: Tally) -> None:
     """In place, give each trial's coverage and width the meaning that their means have.
 
     They are NaN where no trial has an interval yet. A diverged trial covers nothing, and is infinitely wide.
     """
-    widths, covered = each["each.width"], each.get("each.coverage")
-    diverged = np.isinf(each["each.sq_error"])
-    diverged = np.expand_dims(diverged, tuple(range(2, widths.ndim - 1)))
+    widths = by_trial["width"]
+    diverged = np.expand_dims(np.isinf(by_trial["sq_error"]), tuple(range(2, widths.ndim - 1)))
     widths[total.arrays["mean.width"] == 0] = np.nan
-    if covered is not None:
-        np.copyto(covered, np.nan, where=np.isnan(widths))
-        np.copyto(covered, 0, where=diverged)
+    if "coverage" in by_trial:
+        np.copyto(by_trial["coverage"], np.nan, where=np.isnan(widths))
+        np.copyto(by_trial["coverage"], 0, where=diverged)
     np.copyto(widths, np.inf, where=diverged)
 
 
 def _statistics(
-    tally: Tally, each: dict[str, np.ndarray], vectors: dict[str, str]
-) -> Iterable[tuple[str, tuple[str, ...], np.ndarray]]:
-    """Each variable: its name, its dimensions after (step, point), and its values."""
-    n, alive = tally.trials, tally.arrays["alive"]
-    for name in (name for name in PATHS if f"each.{name}" in each and name not in tally.names):
-        yield name, ("trial", "coef"), np.moveaxis(each[f"each.{name}"], -1, 2)
+    tally: Tally, by_trial: dict[str, np.ndarray], vector_dims: dict[str, str]
+) -> dict[str, Measured]:
+    """The variables that were measured, by name. The leading axes of each are (step, point)."""
+    trials_third = {name: np.moveaxis(values, -1, 2) for name, values in by_trial.items()}
+    paths = [name for name in PATHS if name in by_trial and name not in tally.names]
+    variables = {name: Measured(("trial", "coef"), trials_third[name]) for name in paths}
     for name in sorted(tally.names, key=lambda name: name != "sq_error"):
-        mean, m2 = tally.arrays[f"mean.{name}"], tally.arrays[f"m2.{name}"]
-        dims, living = ((vectors[name],), alive[..., None]) if mean.ndim > alive.ndim else ((), alive)
-        if name == "coverage":  # a diverged trial covers nothing
-            whole = mean * living / n
-            std = np.sqrt(whole * (1 - whole))
-        else:  # a mean that a diverged trial belongs to is not finite
-            lost = np.inf if name in RESERVED else np.nan
-            whole = np.where(living < n, lost, mean)
-            std = np.where(living < n, lost, np.sqrt(m2 / (n - 1)) if n > 1 else np.nan)
-        if name in PER_COEFFICIENT:
-            no_interval = (living > 0) & ~(tally.arrays["mean.width"] > 0)
-            whole, std = np.where(no_interval, np.nan, whole), np.where(no_interval, np.nan, std)
-        shown = "mse" if name == "sq_error" else name
-        yield shown, dims, whole
-        yield f"{shown}_se", dims, std / np.sqrt(n)
-        if f"each.{name}" in each:
-            values = np.moveaxis(each[f"each.{name}"], -1, 2)
-            yield name if name == "sq_error" else f"{name}_trials", ("trial", *dims), values
-        if name == "sq_error":
-            quantiles = tally.quantiles(each.get("each.sq_error"))
-            yield "sq_error_std", (), std
-            yield "sq_error_median", (), quantiles[..., QUANTILES.index(0.5)]
-            yield "sq_error_quantile", ("q",), quantiles
-            yield "diverged", (), n - alive
-            yield "mse_survivors", (), np.where(alive > 0, mean, np.nan)
+        is_error = name == "sq_error"
+        mean, spread = _mean_and_spread(tally, name)
+        dims = (vector_dims[name],) if mean.ndim > 2 else ()
+        mean_name = "mse" if is_error else name
+        variables[mean_name] = Measured(dims, mean)
+        variables[f"{mean_name}_se"] = Measured(dims, spread / np.sqrt(tally.trials))
+        if name in by_trial:
+            variables[name if is_error else f"{name}_trials"] = Measured(("trial", *dims), trials_third[name])
+        if is_error:
+            variables["sq_error_std"] = Measured((), spread)
+            variables |= _robust_statistics(tally, by_trial.get("sq_error"))
+    return variables
+
+
+def _mean_and_spread(tally: Tally, name: str) -> tuple[np.ndarray, np.ndarray]:
+    """A metric's mean and standard deviation over all trials, where the tally has those of the survivors."""
+    trials, alive = tally.trials, tally.arrays["alive"]
+    mean = tally.arrays[f"mean.{name}"]
+    if mean.ndim > alive.ndim:
+        alive = alive[..., None]
+    if name == "coverage":  # a diverged trial covers nothing
+        mean = mean * alive / trials
+        spread = np.sqrt(mean * (1 - mean))
+    else:
+        if_diverged = np.inf if name == "sq_error" or name in INFINITE_IF_DIVERGED else np.nan
+        spread = np.sqrt(tally.arrays[f"m2.{name}"] / (trials - 1)) if trials > 1 else np.nan
+        mean = np.where(alive < trials, if_diverged, mean)
+        spread = np.where(alive < trials, if_diverged, spread)
+    if name in PER_COEFFICIENT:
+        no_interval = (alive > 0) & ~(tally.arrays["mean.width"] > 0)
+        mean = np.where(no_interval, np.nan, mean)
+        spread = np.where(no_interval, np.nan, spread)
+    return mean, spread
+
+
+def _robust_statistics(tally: Tally, errors: np.ndarray | None) -> dict[str, Measured]:
+    """What can still be said of the squared error when some trials have diverged."""
+    alive = tally.arrays["alive"]
+    quantiles = tally.quantiles(errors)
+    return {
+        "sq_error_median": Measured((), quantiles[..., QUANTILES.index(0.5)]),
+        "sq_error_quantile": Measured(("q",), quantiles),
+        "diverged": Measured((), tally.trials - alive),
+        "mse_survivors": Measured((), np.where(alive > 0, tally.arrays["mean.sq_error"], np.nan)),
+    }

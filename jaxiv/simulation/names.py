@@ -37,11 +37,14 @@ MEANINGS |= {
     "nominal_coverage": "level of the intervals",
 }
 
+# In every result.
 ALWAYS = {"step", "q", "mse", "mse_se", "mse_survivors", "diverged"}
 ALWAYS |= {"sq_error_std", "sq_error_median", "sq_error_quantile"}
+SUMMARY_COLUMN = re.compile(r"(coverage|width)(_se)?_\d+")  # what `summary` makes of each coefficient
 
 
 def named_metrics(metrics: Mapping[str, Metric] | None) -> tuple[tuple[str, Metric], ...]:
+    """The user's metrics as (name, function) pairs, once their names are known to be free."""
     if metrics is not None and not isinstance(metrics, Mapping):
         raise InputError(f'metrics must map names to functions, as in {{"name": f}}; got {metrics!r}')
     for name, metric in (metrics or {}).items():
@@ -49,9 +52,7 @@ def named_metrics(metrics: Mapping[str, Metric] | None) -> tuple[tuple[str, Metr
             raise InputError(
                 f"a metric's name must be an identifier not ending in _se or _trials, got {name!r}"
             )
-        if name in RESERVED or re.fullmatch(
-            r"(coverage|width)(_se)?_\d+", name
-        ):  # the last are columns of a summary
+        if name in RESERVED or SUMMARY_COLUMN.fullmatch(name):
             raise InputError(f"the metric name {name!r} is taken by a built-in variable")
         if not callable(metric):
             raise InputError(f"the metric {name!r} must be a function of (estimate, problem)")
@@ -62,22 +63,29 @@ def check_distinct(
     swept: Iterable[str], metrics: Iterable[tuple[str, Metric]], shapes: Sequence[Shapes], keep_trials: bool
 ) -> None:
     """A swept field becomes a dimension, so no other dimension or variable may have its name."""
-    measured = {name for one in shapes for name in one.observed} - {"theta", "sq_error"}
-    measured |= {"test_mse", "limit_error"}
-    taken = ALWAYS | {"test_mse_floor", "efficiency_bound"}
-    taken |= {name + ending for name in measured for ending in ("", "_se", "_trials")}
-    taken |= (
-        {"trial", "coef", "theta", "sq_error"} if keep_trials else {"coef"} if "width" in measured else set()
-    )
-    vectors = {name for one in shapes for name, _ in metrics if one.observed[name]}
-    if mixed := [name for name in sorted(vectors) if not all(one.observed[name] for one in shapes)]:
-        raise InputError(f"the metric {mixed[0]!r} is a scalar for some points, and a vector for others")
-    taken |= {"coef"} if vectors else set()
-    if clash := {f"{name}_entry" for name in vectors} & {*swept, *dict(metrics)}:
-        raise InputError(f"the name {min(clash)!r} is needed for the entries of a metric that is a vector")
-    for key in taken.intersection(swept):
-        other = "one of your metrics" if key in dict(metrics) else "a dimension or variable"
+    metric_names = list(dict(metrics))
+    vectors = {name for name in metric_names if any(of_point.observed[name] for of_point in shapes)}
+    for name in sorted(vectors):
+        if not all(of_point.observed[name] for of_point in shapes):
+            raise InputError(f"the metric {name!r} is a scalar for some points, and a vector for others")
+    if clashes := {f"{name}_entry" for name in vectors} & {*swept, *metric_names}:
+        raise InputError(f"the name {min(clashes)!r} is needed for the entries of a metric that is a vector")
+    for key in _names_in_result(shapes, keep_trials, has_vectors=bool(vectors)).intersection(swept):
+        other = "one of your metrics" if key in metric_names else "a dimension or variable"
         raise InputError(
             f"the swept field {key!r} would share its name with {other} in the result; "
             f'sweep it as "algorithm.{key}"'
         )
+
+
+def _names_in_result(shapes: Sequence[Shapes], keep_trials: bool, has_vectors: bool) -> set[str]:
+    """The dimensions and variables that a run with these shapes may have, and that do not give way."""
+    measured = {name for of_point in shapes for name in of_point.observed} - {"theta", "sq_error"}
+    measured |= {"test_mse", "limit_error"}
+    names = ALWAYS | {"test_mse_floor", "efficiency_bound"}
+    names |= {name + ending for name in measured for ending in ("", "_se", "_trials")}
+    if keep_trials:
+        names |= {"trial", "theta", "sq_error"}
+    if keep_trials or has_vectors or "width" in measured:
+        names.add("coef")
+    return names

@@ -26,7 +26,7 @@ Arrays = dict[str, np.ndarray]
 
 
 class Folder:
-    """Every process calls these methods; only the leader touches the disk."""
+    """A run's output folder. Every process calls these methods; only the leader touches the disk."""
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = Path(path)
@@ -42,28 +42,28 @@ class Folder:
     @contextlib.contextmanager
     def open(self, overwrite: bool) -> Iterator[Manifest | None]:
         """Hold the folder, and give the run to carry on, if there is one."""
-        with contextlib.ExitStack() as held:
+        with contextlib.ExitStack() as stack:
 
-            def prepare() -> bytes:
-                held.enter_context(locked(self.path))
-                if overwrite:
-                    self._discard_checkpoint()
-                elif self._manifest.exists():
-                    return b"+" + files.read_bytes(self._manifest)
-                else:
-                    files.refuse_existing(self._result, False)
-                    if any(self._checkpoint.glob("part-*.npz")):
-                        raise StorageError(
-                            f"{self._manifest} is missing, but its parts are there. {ELSEWHERE}"
-                        )
-                return b""
+            def lock_and_read() -> bytes:
+                stack.enter_context(locked(self.path))
+                return self._prepare(overwrite)
 
-            content = from_leader(prepare)
-            saved = self._parsed(content[1:]) if content else None
+            content = _from_message(from_leader(lock_and_read))
+            saved = None if content is None else self._parsed(content)
             self._overwrite = saved.overwrite if saved else overwrite
             # A newer or damaged result is refused now, not after the run.
             self._finished = json.loads(from_leader(self._finished_config))
             yield saved
+
+    def _prepare(self, overwrite: bool) -> bytes:
+        """Clear or check the folder, and give its manifest as a message to the other processes."""
+        if overwrite:
+            self._discard_checkpoint()
+        elif not self._manifest.exists():
+            files.refuse_existing(self._result, overwrite=False)
+            if any(self._checkpoint.glob("part-*.npz")):
+                raise StorageError(f"{self._manifest} is missing, but its parts are there. {ELSEWHERE}")
+        return _as_message(self._manifest)
 
     def admit(self, saved: Manifest, new: Manifest, follows_horizon: bool) -> bool:
         """Refuse another study than the saved one. Returns whether its code is still in doubt."""
@@ -73,24 +73,28 @@ class Folder:
         return not saved.settles_code(new)
 
     def refuse(self, change: str | None) -> None:
+        """Raise an error if there is a `change`, which says in words how the saved study differs."""
         if change:
             raise StorageError(f"{self.path} holds a different study: {change}. {ELSEWHERE}")
 
     def begin(self, manifest: Manifest) -> None:
+        """Write the manifest of the run that is about to start."""
         self._running = manifest._replace(overwrite=self._overwrite)
         if leads():
             files.write_atomically(self._manifest, self._running.to_bytes())
 
     def copies(self, job: int, point: int, trial: int) -> tuple[dict[str, Arrays], str]:
         """The saved copies of the part that starts there, by name; and a name that is free."""
-        first, found = f"part-{job}-{point}-{trial}", {}
+        first = f"part-{job}-{point}-{trial}"
+        saved = {}
         for name in itertools.chain([first], (f"{first}.{number}" for number in itertools.count(1))):
             if not (arrays := self._load(name)):
                 break
-            found[name] = arrays
-        return found, name
+            saved[name] = arrays
+        return saved, name
 
     def save(self, name: str, arrays: dict[str, Any]) -> None:
+        """Write a part's arrays under its name, atomically."""
         if leads():
             buffer = io.BytesIO()
             np.savez(buffer, allow_pickle=False, format_version=FORMAT_VERSION, **arrays)
@@ -117,17 +121,27 @@ class Folder:
             raise StorageError(f"{self._manifest} is truncated or damaged. {ELSEWHERE}") from error
 
     def _finished_config(self) -> bytes:
-        """That of the result which this run extends, as JSON."""
+        """The configuration of the result which this run extends, as JSON; null if there is none."""
         extends = self._result.exists() and not self._overwrite
         return str(results.attributes(self._result)["config"] if extends else "null").encode()
 
     def _load(self, name: str) -> Arrays:
         path = self._checkpoint / f"{name}.npz"
-        content = from_leader(lambda: b"+" + files.read_bytes(path) if path.exists() else b"")
+        content = _from_message(from_leader(lambda: _as_message(path)))
         remedy = "delete that file and run again to recompute only that part. The rest is intact"
-        return files.read_arrays(content[1:], path, FORMAT_VERSION, remedy) if content else {}
+        return {} if content is None else files.read_arrays(content, path, FORMAT_VERSION, remedy)
 
     def _discard_checkpoint(self) -> None:
         # Only our own files, and the manifest last, so that a kill here never mixes two studies.
         for path in [*self._checkpoint.glob("part-*.npz"), self._manifest]:
             path.unlink(missing_ok=True)
+
+
+def _as_message(path: Path) -> bytes:
+    """A file's content after one marking byte, so that an empty file differs from one that is absent."""
+    return b"+" + files.read_bytes(path) if path.exists() else b""
+
+
+def _from_message(message: bytes) -> bytes | None:
+    """The content that `_as_message` packed, or None if the file was absent."""
+    return message[1:] if message else None

@@ -20,10 +20,10 @@ from jaxiv.core.errors import StorageError
 @contextlib.contextmanager
 def locked(folder: Path) -> Iterator[None]:
     """Hold a folder against other processes."""
-    with contextlib.ExitStack() as held:
+    with contextlib.ExitStack() as stack:
         try:
             files.make_folder(folder)
-            held.enter_context(_flocked(folder) if _has_flock(folder) else _claimed(folder))
+            stack.enter_context(_flocked(folder) if _has_flock(folder) else _claimed(folder))
         except StorageError:
             raise
         except OSError as error:
@@ -32,7 +32,10 @@ def locked(folder: Path) -> Iterator[None]:
 
 
 def _has_flock(folder: Path) -> bool:
-    """Some cluster file systems are mounted without it. filelock may take that for a lock that is held."""
+    """Whether the folder's file system has `flock`.
+
+    Some on clusters are mounted without it, and filelock may take that for a lock that is in use.
+    """
     if sys.platform == "win32":
         return True
     import fcntl
@@ -46,7 +49,7 @@ def _has_flock(folder: Path) -> bool:
 
 
 def _flocked(folder: Path) -> contextlib.AbstractContextManager[object]:
-    """The system lets go of this lock if we are killed."""
+    """Lock the folder with `flock`, which the system lets go of if we are killed."""
     import filelock
 
     try:
@@ -78,6 +81,7 @@ class Owner(NamedTuple):
         )
 
     def has_outlived(self, other: "Owner") -> bool:
+        """Whether the other has surely ended: its Slurm job was requeued as ours, or its process is gone."""
         requeued = bool(self.job) and self.job == other.job and self.restarts > other.restarts
         neighbours = (self.host, self.namespace) == (other.host, other.namespace)
         return requeued or (neighbours and not psutil.pid_exists(other.pid))
@@ -85,22 +89,24 @@ class Owner(NamedTuple):
 
 @contextlib.contextmanager
 def _claimed(folder: Path) -> Iterator[None]:
-    """Leave a claim, then look for others. In a race both may give way, but both cannot go on."""
-    we, ours = Owner.this_process(), folder / f".claim-{uuid.uuid4().hex[:12]}"
-    files.write_atomically(ours, json.dumps(we._asdict()).encode())
+    """Lock without `flock`: leave a claim, then look for others. Of two that race, at most one goes on."""
+    this_process = Owner.this_process()
+    our_claim = folder / f".claim-{uuid.uuid4().hex[:12]}"
+    files.write_atomically(our_claim, json.dumps(this_process._asdict()).encode())
     try:
-        for claim in set(folder.glob(".claim-*")) - {ours}:
-            _clear(claim, we)
+        for claim in set(folder.glob(".claim-*")) - {our_claim}:
+            _clear(claim, this_process)
         yield
     finally:
-        ours.unlink(missing_ok=True)
+        our_claim.unlink(missing_ok=True)
 
 
-def _clear(claim: Path, we: Owner) -> None:
+def _clear(claim: Path, this_process: Owner) -> None:
     """Remove the claim of a process that has ended, and refuse the folder if it may not have."""
     try:
         owner = Owner(**json.loads(claim.read_bytes()))
-        ended, who = we.has_outlived(owner), f"process {owner.pid} on {owner.host}"
+        ended = this_process.has_outlived(owner)
+        who = f"process {owner.pid} on {owner.host}"
     except FileNotFoundError:
         return
     except (ValueError, TypeError):

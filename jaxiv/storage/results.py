@@ -38,6 +38,7 @@ def load(path: str | os.PathLike[str]) -> "xr.Dataset":
 
 
 def attributes(path: Path) -> dict[str, Any]:
+    """The attributes of a saved result, without reading its numbers."""
     with _opened(path) as result:
         return dict(result.attrs)
 
@@ -64,6 +65,7 @@ def summary(result: "xr.Dataset") -> "pd.DataFrame":
 
 
 def variable(result: "xr.Dataset", name: str) -> "xr.DataArray":
+    """The result's variable of this name, or an error that lists those which it has."""
     require_dataset(result)
     if name not in result.data_vars:
         raise unknown("metric", name, map(str, result.data_vars))
@@ -79,12 +81,13 @@ def require_simulation(result: "xr.Dataset") -> None:
 
 
 def std_error(result: "xr.Dataset", metric: str) -> "xr.DataArray":
-    """That of a mean in a result, or of the "difference" that `compare` gives. NaN if there is none."""
+    """The standard error of a mean, or of the "difference" that `compare` gives. NaN if there is none."""
     name = "std_error" if metric == "difference" and "mse" not in result else f"{metric}_se"
     return result[name] if name in result.data_vars else result[metric] * math.nan
 
 
 def checkpoint(result: "xr.Dataset", step: Any) -> int:
+    """The step as an integer, or an error that names the nearest checkpoint if it is not one."""
     steps = result["step"].values
     if (step := checks.count("step", step)) not in steps:
         raise InputError(f"step {step} is no checkpoint; the nearest is {steps[abs(steps - step).argmin()]}")
@@ -92,11 +95,12 @@ def checkpoint(result: "xr.Dataset", step: Any) -> int:
 
 
 def each_trial(result: "xr.Dataset", metric: str) -> "xr.DataArray":
-    """The values whose mean is `metric`."""
+    """Each trial's value, of which `metric` is the mean."""
     name = "sq_error" if metric in ("mse", "sq_error") else f"{metric}_trials"
     variable(result, "mse" if name == "sq_error" else metric)
     if name not in result and "sq_error" in result:  # the trials were kept
-        means = ["mse", *(str(k).removesuffix("_trials") for k in result if str(k).endswith("_trials"))]
+        by_trial = [key for key in map(str, result) if key.endswith("_trials")]
+        means = ["mse", *(key.removesuffix("_trials") for key in by_trial)]
         raise InputError(
             f"this needs a mean of one number for each trial, which {metric} is not; use {', '.join(means)}"
         )
@@ -108,18 +112,20 @@ def each_trial(result: "xr.Dataset", metric: str) -> "xr.DataArray":
 
 
 def write_csv(table: "pd.DataFrame", path: Path) -> None:
-    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    """Write a table, atomically. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
 
     def as_text(value: Any) -> Any:
         risky = isinstance(value, str) and (value.lstrip()[:1] in set("=+-@") or value[:1] in set("\t\r"))
         return f"'{value}" if risky else value
 
     text = {name: table[name].map(as_text) for name in table.select_dtypes(exclude="number")}
-    files.write_atomically(path, table.assign(**text).rename(columns=as_text).to_csv(index=False).encode())
+    safe_table = table.assign(**text).rename(columns=as_text)
+    files.write_atomically(path, safe_table.to_csv(index=False).encode())
 
 
 @contextlib.contextmanager
 def _opened(path: Path) -> Iterator["xr.Dataset"]:
+    """The result in a file or a run's folder, read lazily. Whatever is wrong with it is a `StorageError`."""
     import xarray as xr
 
     file = path / NAME if path.is_dir() else path
