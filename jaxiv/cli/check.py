@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import click
 import jax
@@ -23,12 +23,20 @@ from jaxiv.simulation.single import with_defaults
 
 STEP = PowerLaw(1.0, 0.9, 150.0)
 STEPS, TRIALS = 300, 64  # of the comparison
+GPU_TRIALS, CPU_TRIALS = 65_536, 1024  # of the timing, by default
 # Rounding leaves a few parts in a million. A product in TF32 would leave a thousand.
 TOLERANCE = 1e-4
 
 
+class Seconds(NamedTuple):
+    """The time of one run, with compilation apart."""
+
+    jaxiv: float
+    textbook: float
+
+
 def cases() -> dict[str, tuple[Problem, Algorithm]]:
-    """Each takes another way through the engine."""
+    """The problems and algorithms to check, by name. Each takes another way through the engine."""
 
     def dense(kind: Any, d_x: int, d_z: int) -> Problem:
         gamma = np.eye(d_z, d_x) + 0.1 * np.random.default_rng(0).normal(size=(d_z, d_x))
@@ -44,7 +52,9 @@ def cases() -> dict[str, tuple[Problem, Algorithm]]:
 
 def check(trials: int | None, steps: int, memory: int | None) -> None:
     policy = Policy(memory=memory)
-    trials = checks.count("trials", (65_536 if policy.wide else 1024) if trials is None else trials)
+    if trials is None:
+        trials = GPU_TRIALS if policy.wide else CPU_TRIALS
+    trials = checks.count("trials", trials)
     steps = checks.count("steps", steps)
     click.echo(f"JAX {jax.__version__} on {jax.device_count()} x {jax.devices()[0].device_kind}")
     if not policy.wide:
@@ -53,11 +63,13 @@ def check(trials: int | None, steps: int, memory: int | None) -> None:
     wrong = []
     for name, (problem, algorithm) in cases().items():
         gap = _gap(problem, algorithm, policy, trials)
-        wrong += [] if gap <= TOLERANCE else [name]
-        ours, theirs = (
-            trials * steps / seconds / 1e6 for seconds in _times(problem, algorithm, policy, trials, steps)
+        if not gap <= TOLERANCE:  # NaN is wrong too
+            wrong.append(name)
+        seconds = _time(problem, algorithm, policy, trials, steps)
+        millions = trials * steps / 1e6
+        click.echo(
+            f"{name:24}{gap:16.1e}{millions / seconds.jaxiv:12,.1f}{millions / seconds.textbook:14,.1f}"
         )
-        click.echo(f"{name:24}{gap:16.1e}{ours:12,.1f}{theirs:14,.1f}")
     if wrong:
         raise JaxivError(f"this device differs from the CPU by more than {TOLERANCE:g}: {', '.join(wrong)}")
     click.echo(
@@ -66,7 +78,7 @@ def check(trials: int | None, steps: int, memory: int | None) -> None:
 
 
 def textbook(problem: Problem, algorithm: Algorithm, steps: int) -> Callable[[jax.Array], jax.Array]:
-    """Each trial's last theta, by `jax.random` in `lax.scan` under `vmap`."""
+    """A function from trial numbers to their last thetas, by `jax.random` in `lax.scan` under `vmap`."""
     source = source_of(problem, algorithm.reads)
 
     def stream(trial: jax.Array) -> jax.Array:
@@ -84,7 +96,7 @@ def textbook(problem: Problem, algorithm: Algorithm, steps: int) -> Callable[[ja
 
 def _gap(problem: Problem, algorithm: Algorithm, policy: Policy, trials: int) -> float:
     """The largest difference in theta from the plain engine on the CPU, over the largest theta."""
-    ours = simulate(problem, algorithm, STEPS, trials, policy=policy)["theta"].values[:TRIALS]
+    thetas = simulate(problem, algorithm, STEPS, trials, policy=policy)["theta"].values[:TRIALS]
     try:
         cpu = jax.devices("cpu")[0]
     except RuntimeError:
@@ -93,19 +105,20 @@ def _gap(problem: Problem, algorithm: Algorithm, policy: Policy, trials: int) ->
     def reference() -> jax.Array:
         resolved = with_defaults(problem, algorithm, STEPS)
         one_point = jax.tree.map(lambda leaf: jnp.asarray(leaf, float)[None], resolved)
-        return plain.simulate(source_of(problem, algorithm.reads), one_point, STEPS, len(ours), 0)[0, :, -1]
+        return plain.simulate(source_of(problem, algorithm.reads), one_point, STEPS, len(thetas), 0)[0, :, -1]
 
     with jax.default_device(cpu), precision(np.dtype("float32")):
         expected = np.asarray(jax.jit(reference)())
-    return float(np.abs(ours - expected).max() / np.abs(expected).max())
+    return float(np.abs(thetas - expected).max() / np.abs(expected).max())
 
 
-def _times(problem: Problem, algorithm: Algorithm, policy: Policy, trials: int, steps: int) -> list[float]:
-    """The seconds that we take, and the textbook. `_gap` has compiled ours."""
-    numbers = np.arange(trials, dtype=np.uint32)
-    theirs = textbook(problem, with_defaults(problem, algorithm, steps), steps).lower(numbers).compile()  # type: ignore[attr-defined]
+def _time(problem: Problem, algorithm: Algorithm, policy: Policy, trials: int, steps: int) -> Seconds:
+    """Time a run of jaxiv, which `_gap` has compiled already, and one of the textbook program."""
+    trial_numbers = np.arange(trials, dtype=np.uint32)
+    program: Any = textbook(problem, with_defaults(problem, algorithm, steps), steps)
+    compiled = program.lower(trial_numbers).compile()
     began = time.perf_counter()
     simulate(problem, algorithm, steps, trials, checkpoints=1, policy=policy)
     between = time.perf_counter()
-    theirs(numbers).block_until_ready()
-    return [between - began, time.perf_counter() - between]
+    compiled(trial_numbers).block_until_ready()
+    return Seconds(jaxiv=between - began, textbook=time.perf_counter() - between)

@@ -1,4 +1,4 @@
-"""`jaxiv plot`."""
+"""`jaxiv plot`: draws a saved result, or a folder of `jaxiv reproduce`, again."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -13,7 +13,7 @@ from jaxiv.storage import results
 def plot(result: Path, out: Path | None, formats: Sequence[str]) -> None:
     folder = out or (result if result.is_dir() else result.parent)
     if (result / reproduce.TABLE).is_file():
-        written = reproduce.redraw(result, folder, formats or ("png", "pdf"))
+        written = reproduce.redraw(result, folder, formats or reproduce.FORMATS)
     else:
         written = save_report(results.load(result), folder, formats or ("png",))
     click.echo(f"In {folder}: {', '.join(path.name for path in written)}")

@@ -1,7 +1,7 @@
-"""`jaxiv reproduce`."""
+"""`jaxiv reproduce`: runs the paper's experiments, and saves their figures with their data."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import click
@@ -13,60 +13,69 @@ from jaxiv.core import checks, files
 from jaxiv.core.errors import JaxivWarning
 from jaxiv.engine import noise
 from jaxiv.execution.progress import reporting
-from jaxiv.paper import experiments as paper
-from jaxiv.paper import figures
-from jaxiv.plots import style
+from jaxiv.paper import experiments, figures
+from jaxiv.plots import page
 from jaxiv.storage import results
 from jaxiv.storage.lock import locked
 
-DATA = ("figure1", "figure2-identity", "figure2-square", "figures3-4")
-TABLE, FORMATS = "complexity.csv", ("png", "pdf")
+RESULT_NAMES = ("figure1", "figure2-identity", "figure2-square", "figures3-4")
+TABLE = "complexity.csv"
+FORMATS = ("png", "pdf")
 
 
 def reproduce(out: Path, overwrite: bool, steps: int, trials: int, seed: int) -> None:
-    size = checks.count("steps", steps, 10, noise.MAX_STEPS), checks.count("trials", trials), seed
-    for name in (*(f"{name}.nc" for name in DATA), TABLE):
-        files.refuse_existing(out / name, overwrite)
-    stages = 3 + len(paper.DIMENSIONS) * len(paper.STATE_SIZES)
-    with locked(out), warnings.catch_warnings(), reporting(True, stages, " experiments") as report:
-        warnings.filterwarnings(
-            "ignore", ".*trials diverged", JaxivWarning
-        )  # expected, and shown in the figures
-        with paper.compiling_complexity():
-            first = paper.divergence(*size)
+    steps = checks.count("steps", steps, 10, noise.MAX_STEPS)
+    trials = checks.count("trials", trials)
+    for name in RESULT_NAMES:
+        files.refuse_existing(out / f"{name}.nc", overwrite)
+    files.refuse_existing(out / TABLE, overwrite)
+    # The bar counts the three simulations, and each row of the complexity table.
+    total = 3 + len(experiments.DIMENSIONS) * len(experiments.STATE_SIZES)
+    with locked(out), warnings.catch_warnings(), reporting(True, total, " experiments") as report:
+        # Divergence is expected, and shown in the figures.
+        warnings.filterwarnings("ignore", ".*trials diverged", JaxivWarning)
+        with experiments.compiling_complexity():
+            data = _simulate(steps, trials, seed, report)
+            written = _save(_figures(data), out, FORMATS)
             report(1)
-            second = paper.two_sample(*size)
-            report(1)
-            data = (first, *second.values(), paper.one_sample(*size))
-            written = _save(_figures(*data), out, FORMATS)
-            report(1)
-        table = paper.complexity(report=lambda: report(1))
-        for name, result in zip(DATA, data, strict=True):
+        table = experiments.complexity(report=lambda: report(1))
+        for name, result in data.items():
             results.save(result, out / f"{name}.nc", overwrite=overwrite)
             results.write_csv(results.summary(result), out / f"{name}.csv")
         results.write_csv(table, out / TABLE)
     click.echo(table.to_string(index=False, float_format="{:.3g}".format))
     written += _save({"complexity": figures.complexity(table)}, out, FORMATS)
-    click.echo(
-        f"\nIn {out}, as PNG and PDF, with their data: {', '.join(path.stem for path in written[::2])}"
-    )
+    stems = dict.fromkeys(path.stem for path in written)
+    click.echo(f"\nIn {out}, as PNG and PDF, with their data: {', '.join(stems)}")
 
 
 def redraw(source: Path, out: Path, formats: Sequence[str]) -> list[Path]:
-    drawn = _figures(*(results.load(source / f"{name}.nc") for name in DATA))
-    return _save(drawn | {"complexity": figures.complexity(pd.read_csv(source / TABLE))}, out, formats)
+    """Draw every figure again from the data that `reproduce` left in `source`. Returns the files."""
+    drawn = _figures({name: results.load(source / f"{name}.nc") for name in RESULT_NAMES})
+    drawn["complexity"] = figures.complexity(pd.read_csv(source / TABLE))
+    return _save(drawn, out, formats)
 
 
-def _figures(
-    first: xr.Dataset, identity: xr.Dataset, square: xr.Dataset, third: xr.Dataset
-) -> dict[str, Figure]:
+def _simulate(steps: int, trials: int, seed: int, report: Callable[[int], object]) -> dict[str, xr.Dataset]:
+    """The data of the four figures, under `RESULT_NAMES`."""
+    data = {"figure1": experiments.divergence(steps, trials, seed)}
+    report(1)
+    for phi, result in experiments.two_sample(steps, trials, seed).items():
+        data[f"figure2-{phi}"] = result
+    report(1)
+    data["figures3-4"] = experiments.one_sample(steps, trials, seed)
+    return data
+
+
+def _figures(data: dict[str, xr.Dataset]) -> dict[str, Figure]:
+    by_phi = {phi: data[f"figure2-{phi}"] for phi in ("identity", "square")}
     return {
-        "figure1-divergence": figures.divergence(first),
-        "figure2-tosg": figures.two_sample({"identity": identity, "square": square}),
-        "figure3-error": figures.one_sample(third, "mse"),
-        "figure4-test-mse": figures.one_sample(third, "test_mse"),
+        "figure1-divergence": figures.divergence(data["figure1"]),
+        "figure2-tosg": figures.two_sample(by_phi),
+        "figure3-error": figures.one_sample(data["figures3-4"], "mse"),
+        "figure4-test-mse": figures.one_sample(data["figures3-4"], "test_mse"),
     }
 
 
 def _save(drawn: dict[str, Figure], out: Path, formats: Sequence[str]) -> list[Path]:
-    return [path for name, figure in drawn.items() for path in style.save(figure, out / name, formats)]
+    return [path for name, figure in drawn.items() for path in page.save_as(figure, out / name, formats)]

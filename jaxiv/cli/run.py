@@ -1,7 +1,8 @@
-"""`jaxiv run`."""
+"""`jaxiv run`: runs a study file, on one process or several, and saves its tables and plots."""
 
 import contextlib
 import dataclasses
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -19,19 +20,15 @@ from jaxiv.study import Study, load_study
 if TYPE_CHECKING:
     import xarray as xr
 
-MOST_ROWS = 12
-COLUMNS = {
-    "mse": "mse",
-    "mse_se": "std error",
-    "sq_error_median": "median",
-    "ratio": "x 2SLS var",
-    "coverage": "coverage",
-    "diverged": "diverged",
-}
+MOST_ROWS = 12  # of a sweep; with the lines around them they fit a terminal of 24
+# A shell's status for a process that a signal ended is 128 plus the signal's number.
+INTERRUPTED, TERMINATED = 130, 143
 
 
 def overridden(path: str, **overrides: Any) -> Study:
-    return dataclasses.replace(load_study(path), **{k: v for k, v in overrides.items() if v is not None})
+    """The study in a file, with the settings that were given on the command line."""
+    given = {name: value for name, value in overrides.items() if value is not None}
+    return dataclasses.replace(load_study(path), **given)
 
 
 def run(
@@ -49,44 +46,22 @@ def run(
 ) -> None:
     if independent and any(value is not None for value in (coordinator, processes, process_id, bind)):
         raise InputError("--independent joins no other process; leave it out, or the options that join them")
-    together = not independent and init_distributed(coordinator, processes, process_id, bind=bind)
-    saved = out / results.NAME
-    try:
+    distributed = not independent and init_distributed(coordinator, processes, process_id, bind=bind)
+    result_file = out / results.NAME
+    with _explaining_stops(out, overwrite), _explaining_lost_processes(distributed):
         with sharing_failure():
             loaded = overridden(study, **overrides)
-            before = saved.stat().st_mtime_ns if saved.is_file() else None
+            modified_before = _modified(result_file)
         result = loaded.run(out=out, overwrite=overwrite, progress=True, policy=Policy(memory=memory))
-    except (KeyboardInterrupt, Terminated) as stop:
-        again = "the command without --overwrite" if overwrite else "the same command"
-        click.echo(f"stopped; the work so far is saved in {out}, and {again} carries on", err=True)
-        raise SystemExit(143 if isinstance(stop, Terminated) else 130) from None
-    except Exception as error:
-        if raised_everywhere(error):
-            jax.distributed.shutdown()  # or the first to exit would end the others before they say why
-            raise
-        broken = isinstance(error, jax.errors.JaxRuntimeError | ValueError)
-        if not (together and broken) or isinstance(error, JaxivError):
-            raise
-        cause = str(error).splitlines()[0][:200]
-        raise JaxivError(
-            f"lost contact with another process; start them all again to carry on ({cause})"
-        ) from error
-    leader = leads()
-    if together:
+    is_leader = leads()
+    if distributed:
         jax.distributed.shutdown()
-    if not leader:
+    if not is_leader:
         return
-    click.echo(table(result))
-    if before == saved.stat().st_mtime_ns:
-        click.echo(f"\nThis study had already finished, so {saved} is unchanged.")
-    written = [saved, out / "summary.csv"]
-    results.write_csv(results.summary(result), written[-1])
-    if result["mse"].ndim > 2:  # a sweep
-        from jaxiv.analysis.rates import rates
-
-        with contextlib.suppress(InputError):  # too few checkpoints for a slope
-            results.write_csv(rates(result).to_dataframe().reset_index(), out / "rates.csv")
-            written.append(out / "rates.csv")
+    click.echo(_final_table(result))
+    if modified_before == _modified(result_file):
+        click.echo(f"\nThis study had already finished, so {result_file} is unchanged.")
+    written = [result_file, *_write_tables(result, out)]
     if not no_plots:
         from jaxiv.plots.report import save_report
 
@@ -94,22 +69,66 @@ def run(
     click.echo(f"\nIn {out}: {', '.join(path.name for path in written)}")
 
 
-def table(result: "xr.Dataset") -> str:
-    """The last checkpoint; of a large sweep, the best points."""
-    last = result.isel(step=-1, drop=True)
-    if "efficiency_bound" in last:
-        last["ratio"] = last["mse"] / last["efficiency_bound"].where(np.isfinite(last["efficiency_bound"]))
-    if "coverage" in last:
-        last["coverage"] = last["coverage"].mean("coef")
-    frame = last[[name for name in COLUMNS if name in last]].to_dataframe(last["mse"].dims).reset_index()
-    frame = frame[
-        [name for name in frame if name not in COLUMNS] + [name for name in COLUMNS if name in frame]
-    ]
+def _modified(path: Path) -> int | None:
+    return path.stat().st_mtime_ns if path.is_file() else None
+
+
+@contextlib.contextmanager
+def _explaining_stops(out: Path, overwrite: bool) -> Iterator[None]:
+    """On Ctrl-C or SIGTERM, say how to carry on, and exit with the status that a shell expects."""
+    try:
+        yield
+    except (KeyboardInterrupt, Terminated) as stop:
+        again = "the command without --overwrite" if overwrite else "the same command"
+        click.echo(f"stopped; the work so far is saved in {out}, and {again} carries on", err=True)
+        raise SystemExit(TERMINATED if isinstance(stop, Terminated) else INTERRUPTED) from None
+
+
+@contextlib.contextmanager
+def _explaining_lost_processes(distributed: bool) -> Iterator[None]:
+    """Turn what JAX raises when another process has gone into one line."""
+    try:
+        yield
+    except Exception as error:
+        if raised_everywhere(error):
+            jax.distributed.shutdown()  # or the first to exit would end the others before they say why
+            raise
+        is_from_jax = isinstance(error, jax.errors.JaxRuntimeError | ValueError)
+        if not distributed or not is_from_jax or isinstance(error, JaxivError):
+            raise
+        cause = str(error).splitlines()[0][:200]
+        raise JaxivError(
+            f"lost contact with another process; start them all again to carry on ({cause})"
+        ) from error
+
+
+def _final_table(result: "xr.Dataset") -> str:
+    """A title and the table of the last checkpoint; of a large sweep, only the best points."""
+    import xarray as xr
+
+    from jaxiv.analysis.table import table
+
     title = f"{result.attrs['trials']:,} trials after {result.attrs['steps']:,} steps"
-    if len(frame) > MOST_ROWS:
-        lost = int((frame["diverged"] > 0).sum())
-        title += f": the best {MOST_ROWS} of {len(frame):,} points; trials diverged at {lost:,} of them"
-        frame = frame.nsmallest(MOST_ROWS, "mse")
-    return f"{title}\n\n" + frame.rename(columns=COLUMNS).to_string(
-        index=False, float_format="{:.4g}".format, na_rep="-"
-    )
+    last = result.isel(step=-1)
+    errors = last["mse"]
+    if errors.size > MOST_ROWS:
+        troubled = int((last["diverged"] > 0).sum())
+        title += f": the best {MOST_ROWS} of {errors.size:,} points; trials diverged at {troubled:,} of them"
+        best = np.argsort(errors.values, axis=None, kind="stable")[:MOST_ROWS]
+        positions = zip(errors.dims, np.unravel_index(best, errors.shape), strict=True)
+        last = last.isel({dim: xr.Variable("point", index) for dim, index in positions})
+    return f"{title}\n\n{table(last)}"
+
+
+def _write_tables(result: "xr.Dataset", out: Path) -> list[Path]:
+    """Write the summary, and for a sweep the rates. Returns the files."""
+    from jaxiv.analysis.rates import rates
+
+    written = [out / "summary.csv"]
+    results.write_csv(results.summary(result), out / "summary.csv")
+    is_sweep = result["mse"].ndim > 2
+    if is_sweep:
+        with contextlib.suppress(InputError):  # too few checkpoints for a slope
+            results.write_csv(rates(result).to_dataframe().reset_index(), out / "rates.csv")
+            written.append(out / "rates.csv")
+    return written

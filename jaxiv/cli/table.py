@@ -1,4 +1,4 @@
-"""`jaxiv table`."""
+"""`jaxiv table`: prints the errors, performance measures or rates of a saved result."""
 
 from pathlib import Path
 
@@ -13,8 +13,10 @@ from jaxiv.storage import results
 def table(result: Path, of: str, format: str, columns: str | None, step: int | None) -> None:
     data = results.load(result)
     if step is not None:
-        data = data.sel(step=slice(results.checkpoint(data, step)))
-    data = {"errors": lambda data: data, "performance": performance, "rates": rates}[of](data)
-    click.echo(
-        table_of(data, format, columns=(columns and [name.strip() for name in columns.split(",")]) or None)
-    )
+        data = data.sortby("step").sel(step=slice(results.checkpoint(data, step)))
+    if of == "performance":
+        data = performance(data)
+    elif of == "rates":
+        data = rates(data)
+    names = [name.strip() for name in columns.split(",")] if columns else None
+    click.echo(table_of(data, format, columns=names))

@@ -1,9 +1,9 @@
-"""`jaxiv tune`."""
+"""`jaxiv tune`: tunes a study's algorithms, and saves them as a study with their scores and plots."""
 
 import dataclasses
 import functools
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 import pandas as pd
@@ -12,10 +12,13 @@ from jaxiv import plots
 from jaxiv.cli.run import overridden
 from jaxiv.core import files
 from jaxiv.engine.policy import Policy
-from jaxiv.plots import report, style
+from jaxiv.plots import page, report, text
 from jaxiv.simulation.request import label
 from jaxiv.storage.lock import locked
 from jaxiv.storage.results import write_csv
+
+if TYPE_CHECKING:
+    from jaxiv.tuning.tune import Tuned
 
 
 def tune(
@@ -30,26 +33,33 @@ def tune(
     loaded.to_toml()  # what cannot be written out is refused now, not after the tuning
     files.refuse_existing(out / "tuned.toml", overwrite)
     with locked(out):
-        given = {} if iterations is None else {"iterations": iterations}
-        found = loaded.tune(progress=True, policy=Policy(memory=memory), **given)
-        algorithms = label(loaded.algorithms) | {name: tuned.algorithm for name, tuned in found.items()}
-        dataclasses.replace(loaded, algorithms=algorithms, sweep=None).save(
-            out / "tuned.toml", overwrite=overwrite
-        )
-        scores, histories = [], []
-        panels: list[report.Panel] = []
-        for name, tuned in found.items():
+        options = {} if iterations is None else {"iterations": iterations}
+        tuned_by_name = loaded.tune(progress=True, policy=Policy(memory=memory), **options)
+        tuned_algorithms = {name: tuned.algorithm for name, tuned in tuned_by_name.items()}
+        algorithms = label(loaded.algorithms) | tuned_algorithms
+        tuned_study = dataclasses.replace(loaded, algorithms=algorithms, sweep=None)
+        tuned_study.save(out / "tuned.toml", overwrite=overwrite)
+        for name, tuned in tuned_by_name.items():
             click.echo(f"{name}, on held-out trials\n{tuned}\n")
-            scores += [
-                {"algorithm": name, "when": when, **getattr(tuned, when)._asdict()}
-                for when in ("before", "after")
-            ]
-            histories.append(tuned.history.to_dataframe().reset_index().assign(algorithm=name))
-            panels += [
-                report.titled(style.text(name), plots.history, tuned),
-                functools.partial(plots.schedules, tuned),
-            ]
-        write_csv(pd.DataFrame(scores), out / "scores.csv")
-        write_csv(pd.concat(histories), out / "history.csv")
-        style.save(report.figure(panels), out / "tuning")
+        _write_tables(tuned_by_name, out)
+        _save_figure(tuned_by_name, out)
     click.echo(f"In {out}: tuned.toml, scores.csv, history.csv, tuning.png")
+
+
+def _write_tables(tuned_by_name: dict[str, "Tuned"], out: Path) -> None:
+    scores, histories = [], []
+    for name, tuned in tuned_by_name.items():
+        scores.append({"algorithm": name, "when": "before", **tuned.before._asdict()})
+        scores.append({"algorithm": name, "when": "after", **tuned.after._asdict()})
+        histories.append(tuned.history.to_dataframe().reset_index().assign(algorithm=name))
+    write_csv(pd.DataFrame(scores), out / "scores.csv")
+    write_csv(pd.concat(histories), out / "history.csv")
+
+
+def _save_figure(tuned_by_name: dict[str, "Tuned"], out: Path) -> None:
+    """A row for each algorithm: its losses, and its step sizes."""
+    panels: list[report.Panel] = []
+    for name, tuned in tuned_by_name.items():
+        panels.append(report.titled(text.escaped(name), plots.history, tuned))
+        panels.append(functools.partial(plots.schedules, tuned))
+    page.save_as(report.figure(panels), out / "tuning")

@@ -5,7 +5,7 @@ import itertools
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -20,7 +20,8 @@ from jaxiv.schedules import PowerLaw
 from jaxiv.simulation import probe
 from jaxiv.simulation.simulate import simulate, sweep
 
-TRIALS, STEPS, TIMED_TRIALS = 50, 100_000, 256
+TIMED_TRIALS = 256
+MOST_KEPT_TRIALS = 4096  # of a larger sweep, only the statistics are kept
 # In the order of the paper's panels.
 ONE_SAMPLE = [
     {"d_x": d_x, "d_z": d_z, "rho": rho, "sigma": sigma}
@@ -39,6 +40,14 @@ STATE_SIZES = {
 }
 
 
+class TimedCase(NamedTuple):
+    """A row of the complexity table."""
+
+    name: str
+    problem: ConfoundedIV | LinearIV
+    algorithm: Algorithm
+
+
 def divergence(steps: int, trials: int, seed: int) -> xr.Dataset:
     """Figure 1: CSO and OTSG from gamma_0 = 10."""
     problem = LinearIV(1, 1, rho=4.0, sigma=1.0, theta_star=1.0, gamma_star=-1.0)
@@ -49,15 +58,18 @@ def divergence(steps: int, trials: int, seed: int) -> xr.Dataset:
 def two_sample(steps: int, trials: int, seed: int) -> dict[str, xr.Dataset]:
     """Figure 2, for each phi: TOSG on four settings, with the confounder centred and as printed."""
     results = {}
+    keep_trials = trials <= MOST_KEPT_TRIALS
     for phi in ("identity", "square"):
         points = [
-            _point({k: v for k, v in setting.items() if k != "phi"} | {"confounder_mean": mean})
+            _grid_point(
+                {"d_x": setting["d_x"], "d_z": setting["d_z"], "c": setting["c"], "confounder_mean": mean}
+            )
             for setting in TWO_SAMPLE
             if setting["phi"] == phi
             for mean in (0.0, 1.0)
         ]
         results[phi] = sweep(
-            ConfoundedIV(phi=phi), TOSG(), points, steps, trials, seed, keep_trials=trials <= 4096
+            ConfoundedIV(phi=phi), TOSG(), points, steps, trials, seed, keep_trials=keep_trials
         )
     return results
 
@@ -65,8 +77,8 @@ def two_sample(steps: int, trials: int, seed: int) -> dict[str, xr.Dataset]:
 def one_sample(steps: int, trials: int, seed: int) -> xr.Dataset:
     """Figures 3 and 4: the two-stage methods on eight settings."""
     algorithms = [OTSG(), CSO(), O2SLS(), O2SLS(gain="printed")]
-    points = [_point(setting) for setting in ONE_SAMPLE]
-    return sweep(LinearIV(), algorithms, points, steps, trials, seed, keep_trials=trials <= 4096)
+    points = [_grid_point(setting) for setting in ONE_SAMPLE]
+    return sweep(LinearIV(), algorithms, points, steps, trials, seed, keep_trials=trials <= MOST_KEPT_TRIALS)
 
 
 @contextlib.contextmanager
@@ -74,9 +86,8 @@ def compiling_complexity() -> Iterator[None]:
     """Compiles what `complexity` will time, on spare cores, while other work goes on. It waits at the end."""
     pool = ThreadPoolExecutor(max(cores() - 1, 2))
     try:
-        compiling = [
-            pool.submit(_seconds, problem, algorithm, 1) for _, problem, algorithm in _timed_pairs()[::-1]
-        ]
+        largest_first = reversed(_timed_cases())
+        compiling = [pool.submit(_seconds, case.problem, case.algorithm, 1) for case in largest_first]
         yield
         for future in compiling:
             wait(future)
@@ -90,25 +101,25 @@ def complexity(seconds: float = 0.2, report: Callable[[], object] = lambda: None
     The time includes drawing the row. It is the difference of two runs, which removes the fixed costs.
     """
     rows = []
-    for name, problem, algorithm in _timed_pairs():
+    for name, problem, algorithm in _timed_cases():
         with precision(np.dtype("float32")):
             size = probe.shapes(problem, probe.resolve(problem, algorithm, 1)).state_size
-        pace = _nanoseconds(problem, algorithm, seconds)
-        rows.append((name, problem.d_x, problem.d_z, STATE_SIZES[name], size, pace))
+        nanoseconds = _nanoseconds_per_step(problem, algorithm, seconds)
+        rows.append((name, problem.d_x, problem.d_z, STATE_SIZES[name], size, nanoseconds))
         report()
     return pd.DataFrame(rows, columns=["algorithm", "d_x", "d_z", "formula", "state_size", "ns_per_step"])
 
 
-def _timed_pairs() -> list[tuple[str, Any, Algorithm]]:
+def _timed_cases() -> list[TimedCase]:
     algorithms = {"TOSG": TOSG(), "OTSG": OTSG(), "O2SLS": O2SLS(), "2SLS": TwoSLS()}
     return [
-        (name, (ConfoundedIV if name == "TOSG" else LinearIV)(d_x, d_z), algorithm)
+        TimedCase(name, (ConfoundedIV if name == "TOSG" else LinearIV)(d_x, d_z), algorithm)
         for d_x, d_z in DIMENSIONS
         for name, algorithm in algorithms.items()
     ]
 
 
-def _point(setting: dict[str, Any]) -> dict[str, Any]:
+def _grid_point(setting: dict[str, Any]) -> dict[str, Any]:
     return {f"problem.{name}": value for name, value in setting.items()}
 
 
@@ -118,8 +129,16 @@ def _seconds(problem: Problem, algorithm: Algorithm, steps: int) -> float:
     return time.perf_counter() - began
 
 
-def _nanoseconds(problem: Problem, algorithm: Algorithm, seconds: float) -> float:
-    fixed, steps = min(_seconds(problem, algorithm, 1) for _ in range(2)), 50
-    while (taken := _seconds(problem, algorithm, 1 + steps) - fixed) < seconds:
-        steps = int(steps * min(1.2 * seconds / max(taken, 1e-3), 20))  # aim just past the wanted time
-    return min(taken, _seconds(problem, algorithm, 1 + steps) - fixed) / (steps * TIMED_TRIALS) * 1e9
+def _nanoseconds_per_step(problem: Problem, algorithm: Algorithm, seconds: float) -> float:
+    """The time of one step of one stream: the better of two runs that each last at least `seconds`."""
+    fixed_cost = min(_seconds(problem, algorithm, 1) for _ in range(2))
+
+    def seconds_for(steps: int) -> float:
+        return _seconds(problem, algorithm, 1 + steps) - fixed_cost
+
+    steps = 50
+    while (taken := seconds_for(steps)) < seconds:
+        # Aim just past the wanted time. A very short run is mostly noise, so it is not trusted far.
+        growth = min(1.2 * seconds / max(taken, 1e-3), 20)
+        steps = int(steps * growth)
+    return min(taken, seconds_for(steps)) / (steps * TIMED_TRIALS) * 1e9

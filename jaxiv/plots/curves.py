@@ -1,6 +1,5 @@
 """Curves over the steps of a run."""
 
-import functools
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -9,16 +8,21 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from jaxiv.core import checks
-from jaxiv.core.errors import InputError
-from jaxiv.plots import style
+from jaxiv.plots import reading, style, text
+from jaxiv.plots.reading import drawable
+from jaxiv.plots.series import Series, check_few, each_series
 from jaxiv.storage.results import variable
-from jaxiv.storage.trials import is_mean, refreshed, trial_count
+from jaxiv.storage.trials import is_mean, refreshed
 
 if TYPE_CHECKING:
     from jaxiv.algorithms import Algorithm
     from jaxiv.problems import Problem
 
-MOST_CURVES = 24
+# For each metric that has one, the variable that it is read against, and that variable's label.
+BOUNDS = {"mse": ("efficiency_bound", "2SLS variance"), "test_mse": ("test_mse_floor", "floor")}
+BAND_QUANTILES = [0.05, 0.95]
+GUIDE_LENGTH = 30  # a reference slope spans this factor of steps, about the default window of `fit_rate`
+GUIDE_DROP = 4  # and ends this factor under the lowest curve
 
 
 def convergence(
@@ -50,46 +54,32 @@ def convergence(
         bound: Draw the variance of 2SLS with "mse", and the floor with "test_mse".
         theory: Further curves by label: values at the checkpoints, or one number.
     """
-    metric = style.main_metric(result, metric)
+    metric = reading.main_metric(result, metric)
     result = refreshed(result)
     band = band and checks.choice("band", band, ("quantiles", "se"))
     if "step" not in result[metric].dims:
-        raise InputError(
-            f"{metric} is not one curve over the steps: its dimensions are {result[metric].dims}"
-        )
+        raise reading.not_a_curve(result, metric)
     check_few(result)
-    label_y = style.label_of(result, metric)
-    linear = style.needs_linear_axis(result, metric, result[metric].values)
-    ax, steps = style.axes(ax), result["step"].values
-    ax.set(xscale="log", yscale="linear" if linear else "log", xlabel="step $t$", ylabel=label_y)
-    dotted = False
-    for one, label, line in style.curves(result, ax):
-        lost = int(one["diverged"].max())
-        if lost or metric == "mse" or one[metric].notnull().any():
-            _mean_and_band(ax, one, metric, band, with_losses(label, one), line)
-        if metric == "mse" and (median or lost):
-            ax.plot(
-                steps, _drawable(one["sq_error_median"]), color=line["color"], linestyle=":", linewidth=1.2
-            )
-            dotted = True
-    if dotted:
+    label = text.metric_label(result, metric)
+    log = reading.suits_log_axis(result, metric, result[metric].values)
+    ax = style.axes(ax)
+    ax.set(xscale="log", yscale="log" if log else "linear", xlabel=text.STEP_LABEL, ylabel=label)
+    has_medians = False
+    for series in each_series(result, ax):
+        has_diverged = bool(series.data["diverged"].any())
+        if has_diverged or metric == "mse" or series.data[metric].notnull().any():
+            _draw_mean(ax, series, metric, band)
+        if metric == "mse" and (median or has_diverged):
+            medians = drawable(series.data["sq_error_median"])
+            ax.plot(result["step"], medians, color=series.line["color"], linestyle=":", linewidth=1.2)
+            has_medians = True
+    if has_medians:
         ax.plot([], [], color="grey", linestyle=":", label="median")
-    if style.is_difference(result, metric):
-        ax.axhline(0, **style.THEORY)
-    reference = {"mse": ("efficiency_bound", "2SLS variance"), "test_mse": ("test_mse_floor", "floor")}.get(
-        metric
-    )
-    if bound and reference and reference[0] in result:
-        _reference(ax, result[reference[0]].broadcast_like(result["step"]), reference[1])
-    for i, (label, values) in enumerate((theory or {}).items()):
-        dashes = style.DASHES[(i + 2) % len(style.DASHES)]
-        ax.plot(
-            steps,
-            np.broadcast_to(values, steps.shape),
-            linestyle=dashes,
-            label=style.text(label),
-            **style.THEORY,
-        )
+    if reading.is_difference(result, metric):
+        ax.axhline(0, **style.REFERENCE)
+    if bound and metric in BOUNDS:
+        _draw_bound(ax, result, *BOUNDS[metric])
+    _draw_theory(ax, result["step"].values, theory or {})
     if slope is not None:
         reference_slope(slope, ax=ax)
     return style.finish(ax)
@@ -107,34 +97,19 @@ def prediction(problem: "Problem", algorithm: "Algorithm", steps: int, *, ax: Ax
     from jaxiv import theory
 
     t = np.unique(np.geomspace(1, checks.count("steps", steps), 100).round())
-    error = _drawable(theory.predicted_error(problem, algorithm, t, check=False))
-    ax, sure = style.axes(ax), t >= theory.trusted_from(problem, algorithm, steps)
-    line = {"linestyle": "-.", **style.THEORY}
-    early = slice(int((~sure).sum()) + 1)
-    for part, alpha, label in ((sure, 1, "predicted"), (early, 0.3, "predicted, not yet trusted")):
-        if len(t[part]) > 1:
-            ax.plot(t[part], error[part], alpha=alpha, **line)[0].set_label(
-                label if label not in ax.get_legend_handles_labels()[1] else None
-            )
-    ax.set(xscale="log", yscale="log", xlabel="step $t$", ylabel=style.LABELS["mse"])
+    error = drawable(theory.predicted_error(problem, algorithm, t, check=False))
+    ax = style.axes(ax)
+    first_trusted = int((t < theory.trusted_from(problem, algorithm, steps)).sum())
+    trusted = slice(first_trusted, None)
+    early = slice(first_trusted + 1)  # the two stretches meet
+    for stretch, opacity, label in ((trusted, 1, "predicted"), (early, 0.3, "predicted, not yet trusted")):
+        if len(t[stretch]) > 1:
+            _, labels = ax.get_legend_handles_labels()
+            line = {"linestyle": "-.", "alpha": opacity, **style.REFERENCE}
+            ax.plot(t[stretch], error[stretch], label=None if label in labels else label, **line)
+    ax.set(xscale="log", yscale="log", xlabel=text.STEP_LABEL, ylabel=text.METRIC_LABELS["mse"])
     ax.autoscale()
     return style.finish(ax)
-
-
-def check_few(result: xr.Dataset) -> None:
-    if (count := variable(result, "diverged").isel(step=-1, missing_dims="ignore").size) > MOST_CURVES:
-        raise InputError(
-            f"{count} curves are too many to read; pick some with result.sel(...), or draw a heatmap"
-        )
-
-
-def with_losses(label: str, curve: xr.Dataset) -> str:
-    """The curve's label, which says so if some of its trials diverged, or if it has no estimate to draw."""
-    if diverged := int(curve["diverged"].max()):
-        return f"{label} ({diverged:,} of {int(trial_count(curve).max()):,} diverged)".lstrip()
-    if "mse" in curve and curve["mse"].isnull().all():
-        return f"{label} (no estimate)"
-    return label
 
 
 def reference_slope(slope: float, *, ax: Axes | None = None) -> Axes:
@@ -145,23 +120,18 @@ def reference_slope(slope: float, *, ax: Axes | None = None) -> Axes:
         ax: Where the curves are.
     """
     ax = style.axes(ax)
-    ends = [
-        (y[-1], x[-1], x[0]) for x, y in (map(np.asarray, line.get_data()) for line in ax.lines) if len(x) > 1
-    ]
-    height, last, first = min((end for end in ends if end[0] > 0), default=(1.0, 100.0, 1.0))
-    x = np.array([max(last / 30, first), last])
-    y = height / 4 * (x / last) ** slope
-    ax.plot(x, y, **style.THEORY)
-    where = np.sqrt(x.prod()), np.sqrt(y.prod())
-    ax.annotate(
-        f"slope {slope:g}",
-        where,
-        (-3, -3),
-        textcoords="offset points",
-        ha="right",
-        va="top",
-        fontsize="small",
-    )
+    ends = []
+    for line in ax.lines:
+        steps, values = map(np.asarray, line.get_data())
+        if len(steps) > 1 and values[-1] > 0:
+            ends.append((values[-1], steps[-1], steps[0]))
+    lowest_value, last_step, first_step = min(ends, default=(1.0, 100.0, 1.0))
+    x = np.array([max(last_step / GUIDE_LENGTH, first_step), last_step])
+    y = lowest_value / GUIDE_DROP * (x / last_step) ** slope
+    ax.plot(x, y, **style.REFERENCE)
+    middle = np.sqrt(x.prod()), np.sqrt(y.prod())
+    below_left: Any = {"xytext": (-3, -3), "textcoords": "offset points", "ha": "right", "va": "top"}
+    ax.annotate(f"slope {slope:g}", middle, fontsize="small", **below_left)
     return ax
 
 
@@ -178,57 +148,77 @@ def coverage(result: xr.Dataset, *, ax: Axes | None = None, level: float | None 
     variable(result, "coverage")
     result = refreshed(result)
     if "step" not in result.dims:
-        raise InputError(
-            f"coverage is not one curve over the steps: its dimensions are {result['coverage'].dims}"
-        )
+        raise reading.not_a_curve(result, "coverage")
     check_few(result)
-    ax, levels = style.axes(ax), set()
-    for one, label, line in style.curves(result, ax):
-        shares = one["coverage"]
-        shares = shares if "coef" in shares.dims else shares.expand_dims("coef")
-        if one["coverage"].notnull().any():
-            ax.plot(one["step"], shares.mean("coef"), label=with_losses(label, one), **line)
-            low, high = (f.reduce(shares.values, shares.get_axis_num("coef")) for f in (np.fmin, np.fmax))
-            ax.fill_between(one["step"], low, high, color=line["color"], alpha=0.15, lw=0)
-            levels.add(_nominal_level(one) if level is None else level)
-    for nominal in sorted(one for one in levels if isinstance(one, float) and np.isfinite(one)):
-        ax.axhline(nominal, linestyle=":", label=f"{100 * nominal:.10g}%", **style.THEORY)
-    ax.set(xscale="log", xlabel="step $t$", ylabel="coverage", ylim=(0, 1.02), yticks=np.linspace(0, 1, 6))
+    ax = style.axes(ax)
+    levels = set()
+    for series in each_series(result, ax):
+        if series.data["coverage"].notnull().any():
+            _draw_coverage(ax, series)
+            levels.add(_nominal_level(series.data) if level is None else level)
+    known_levels = [nominal for nominal in levels if isinstance(nominal, float) and np.isfinite(nominal)]
+    for nominal in sorted(known_levels):
+        ax.axhline(nominal, linestyle=":", label=f"{100 * nominal:.10g}%", **style.REFERENCE)
+    ax.set(
+        xscale="log", xlabel=text.STEP_LABEL, ylabel="coverage", ylim=(0, 1.02), yticks=np.linspace(0, 1, 6)
+    )
     return style.finish(ax)
 
 
-def _nominal_level(curve: xr.Dataset) -> Any:
-    if "nominal_coverage" in curve.data_vars and not is_mean(curve, "nominal_coverage"):
-        return float(curve["nominal_coverage"].max())
-    return style.described(curve).get(style.name_of(curve), {}).get("level")  # as earlier releases saved it
+def _draw_mean(ax: Axes, series: Series, metric: str, band: str | None) -> None:
+    """One series' mean, its band or else its entries, and a cross where its trials begin to diverge."""
+    data, colour = series.data, series.line["color"]
+    log = ax.get_yscale() == "log"
+    steps = data["step"].values
+    mean = drawable(reading.mean_over_entries(data, metric), log)
+    lone_point = {"marker": "o"} if len(steps) == 1 else {}
+    ax.plot(steps, mean, label=series.label, linewidth=1.6, **series.line | lone_point)
 
-
-def _drawable(values: Any, signed: bool = False) -> np.ndarray:
-    values = np.asarray(values, float)
-    return np.where(np.isfinite(values) & (signed | (values > 0)), values, np.nan)
-
-
-def _mean_and_band(
-    ax: Axes, one: xr.Dataset, metric: str, band: str | None, label: str, line: dict[str, Any]
-) -> None:
-    drawable = functools.partial(_drawable, signed=ax.get_yscale() != "log")
-    steps, mean = one["step"].values, drawable(style.mean_of(one, metric))
-    lone: style.Line = {"marker": "o"} if len(steps) == 1 else {}
-    ax.plot(steps, mean, label=label, linewidth=1.6, **line | lone)
     low = high = mean
-    if style.entries(one, metric):
-        ax.plot(steps, drawable(one[metric].transpose("step", ...)), linewidth=0.5, alpha=0.6, **line)
-    elif band == "quantiles" and metric == "mse" and {0.05, 0.95} <= set(np.ravel(one.get("q", ()))):
-        low, high = one["sq_error_quantile"].sel(q=[0.05, 0.95]).transpose("q", "step").values
+    if reading.entry_dims(data, metric):
+        entries = drawable(data[metric].transpose("step", ...), log)
+        ax.plot(steps, entries, linewidth=0.5, alpha=0.6, **series.line)
+    elif band == "quantiles" and metric == "mse" and np.isin(BAND_QUANTILES, data.get("q", [])).all():
+        low, high = data["sq_error_quantile"].sel(q=BAND_QUANTILES).transpose("q", "step").values
     elif band:
-        low, high = style.interval(ax, one, metric)
-    ax.fill_between(steps, drawable(low), drawable(high), color=line["color"], alpha=0.15, lw=0)
-    before = np.flatnonzero(np.diff(one["diverged"].values > 0) & np.isfinite(mean[:-1]))[:1]
-    ax.scatter(steps[before], mean[before], marker="x", color=line["color"])
+        low, high = reading.interval(data, metric, log)
+    ax.fill_between(
+        steps, drawable(low, log), drawable(high, log), color=colour, alpha=style.BAND_OPACITY, lw=0
+    )
+
+    diverges_next = np.diff(data["diverged"].values > 0) & np.isfinite(mean[:-1])
+    last_finite = np.flatnonzero(diverges_next)[:1]
+    ax.scatter(steps[last_finite], mean[last_finite], marker="x", color=colour)
 
 
-def _reference(ax: Axes, values: xr.DataArray, label: str) -> None:
-    """One line for each distinct curve: the points of a sweep may share it."""
-    rows = _drawable(values.transpose(..., "step").values.reshape(-1, values.sizes["step"]))
-    for i, row in enumerate(style.distinct_rows(rows)):
-        ax.plot(values["step"], row, linestyle="--", label=None if i else label, **style.THEORY)
+def _draw_bound(ax: Axes, result: xr.Dataset, name: str, label: str) -> None:
+    if name in result:
+        curves = reading.curves_over_steps(result[name], result["step"])
+        style.draw_references(ax, result["step"], drawable(curves), label)
+
+
+def _draw_theory(ax: Axes, steps: np.ndarray, curves: Mapping[str, Any]) -> None:
+    """The user's curves. Their dashes start after those of the means and of the bound."""
+    for i, (label, values) in enumerate(curves.items()):
+        dashes = style.DASHES[(i + 2) % len(style.DASHES)]
+        values = np.broadcast_to(values, steps.shape)
+        ax.plot(steps, values, linestyle=dashes, label=text.escaped(label), **style.REFERENCE)
+
+
+def _draw_coverage(ax: Axes, series: Series) -> None:
+    shares = series.data["coverage"]
+    if "coef" not in shares.dims:
+        shares = shares.expand_dims("coef")
+    ax.plot(shares["step"], shares.mean("coef"), label=series.label, **series.line)
+    lowest = shares.reduce(np.fmin.reduce, "coef")
+    highest = shares.reduce(np.fmax.reduce, "coef")
+    ax.fill_between(
+        shares["step"], lowest, highest, color=series.line["color"], alpha=style.BAND_OPACITY, lw=0
+    )
+
+
+def _nominal_level(data: xr.Dataset) -> Any:
+    """The level of one series' intervals, if known. Earlier releases had it only in the configuration."""
+    if "nominal_coverage" in data.data_vars and not is_mean(data, "nominal_coverage"):
+        return float(data["nominal_coverage"].max())
+    return reading.algorithm_settings(data).get(reading.algorithm_name(data), {}).get("level")

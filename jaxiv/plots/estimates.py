@@ -9,12 +9,14 @@ from matplotlib.axes import Axes
 from jaxiv.analysis.performance import ERRORS, has_paths, true_coefficients, with_coefficient_errors
 from jaxiv.core import checks
 from jaxiv.core.errors import InputError
-from jaxiv.plots import style
-from jaxiv.plots.curves import check_few, with_losses
+from jaxiv.plots import reading, style, text
+from jaxiv.plots.series import Series, check_few, each_series
 from jaxiv.storage.results import require_simulation
 from jaxiv.storage.trials import mean_and_spread, refreshed, trial_count
 
-MOST_POINTS = 400  # of one QQ plot
+MOST_POINTS = 400  # of one QQ plot, so that a figure of a million trials stays small
+FURTHEST_QUANTILE = 6  # of the standard normal; it takes half a billion trials to pass it
+NO_SPREAD = 1e-12  # a variance under this share of the squared bias is float32's rounding
 
 
 def paths(result: xr.Dataset, coef: int = 0, *, trials: int = 8, ax: Axes | None = None) -> Axes:
@@ -33,22 +35,13 @@ def paths(result: xr.Dataset, coef: int = 0, *, trials: int = 8, ax: Axes | None
         raise InputError("this needs theta at every checkpoint; run with keep_paths=True")
     result = _one_coefficient(result, coef)
     trials = checks.count("trials", trials)
-    ax, steps = style.axes(ax), result["step"].values
-    for one, label, line in style.curves(result, ax):
-        present = np.flatnonzero(one["sq_error"].notnull().any("step"))
-        if not len(present):
-            continue
-        shown = one[["theta_path", "sq_error"]].isel(trial=present[:trials]).transpose("step", "trial")
-        errors = shown["sq_error"].values
-        values = np.where(np.isfinite(errors), shown["theta_path"], np.nan)
-        ax.plot(steps, values, linewidth=0.7, alpha=0.8, **line)[0].set_label(with_losses(label, one))
-        last, trial = np.nonzero(np.isfinite(errors[:-1]) & np.isinf(errors[1:]))
-        ax.scatter(steps[last], values[last, trial], marker="x", color=line["color"])
-    if (star := true_coefficients(result)) is not None:
-        rows = star.broadcast_like(result["step"]).transpose(..., "step").values.reshape(-1, len(steps))
-        for i, row in enumerate(style.distinct_rows(rows)):
-            ax.plot(steps, row, linestyle="--", label=None if i else r"$\theta_*$", **style.THEORY)
-    ax.set(xscale="log", xlabel="step $t$", ylabel=rf"{_coefficient_name(result)} of $\theta_t$")
+    ax = style.axes(ax)
+    for series in each_series(result, ax):
+        _draw_paths(ax, series, trials)
+    if (truth := true_coefficients(result)) is not None:
+        curves = reading.curves_over_steps(truth, result["step"])
+        style.draw_references(ax, result["step"].values, curves, r"$\theta_*$")
+    ax.set(xscale="log", xlabel=text.STEP_LABEL, ylabel=rf"{_coefficient_name(result)} of $\theta_t$")
     return style.finish(ax)
 
 
@@ -64,28 +57,18 @@ def bias_variance(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
     """
     result = refreshed(result)
     check_few(result)
-    every_step = has_paths(result) and "step" in result.dims
-    result = with_coefficient_errors(result, np.unique(result["step"]) if every_step else None)
-    errors, ax = result[ERRORS], style.axes(ax)
-    counted = result["sq_error"].notnull()
-    bias, _ = mean_and_spread(errors, counted)
-    variance, _ = mean_and_spread((errors - bias) ** 2, counted)
-    parts = {"_bias": bias**2, "_variance": variance}
-    result = result.assign(
-        {k: v.sum("coef", min_count=1) if "coef" in v.dims else v for k, v in parts.items()}
-    )
-    for one, label, line in style.curves(result, ax):
-        spread = (one["_variance"] > 1e-12 * one["_bias"]) & (
-            one["_bias"] > 0
-        )  # at first all trials are alike
-        x, y = (np.atleast_1d(one[name].where(spread)) for name in ("_variance", "_bias"))
-        marks: style.Line = {"marker": line.get("marker") or "o", "markersize": 6, "markevery": [-1]}
-        ax.plot(x, y, label=with_losses(label, one), linewidth=1.2, **line | marks)
+    at_every_step = has_paths(result) and "step" in result.dims
+    result = with_coefficient_errors(result, np.unique(result["step"]) if at_every_step else None)
+    ax = style.axes(ax)
+    for series in each_series(result, ax):
+        variance, squared_bias = _variance_and_squared_bias(series.data)
+        end_dot = {"marker": series.line.get("marker") or "o", "markersize": 6, "markevery": [-1]}
+        ax.plot(variance, squared_bias, label=series.label, linewidth=1.2, **series.line | end_dot)
     ax.set(xscale="log", yscale="log", xlabel="variance", ylabel="squared bias")
-    reach = np.array(ax.get_xlim())
-    ax.set_xlim(*reach)
-    fewest = int(trial_count(result).min())
-    ax.plot(reach, reach / fewest, linestyle=":", label="Monte Carlo noise", **style.THEORY)
+    limits = np.array(ax.get_xlim())
+    ax.set_xlim(*limits)
+    fewest_trials = int(trial_count(result).min())
+    ax.plot(limits, limits / fewest_trials, linestyle=":", label="Monte Carlo noise", **style.REFERENCE)
     return style.finish(ax)
 
 
@@ -104,22 +87,56 @@ def qq(result: xr.Dataset, coef: int = 0, *, step: int | None = None, ax: Axes |
     check_few(result)
     result = _one_coefficient(with_coefficient_errors(result, step), coef)
     ax = style.axes(ax)
-    for one, label, line in style.curves(result, ax):
-        errors = np.sort(one[ERRORS].dropna("trial").values)
-        normal = np.array([NormalDist().inv_cdf((i + 0.5) / len(errors)) for i in range(len(errors))])
-        # Evenly along the axis, so that the tails keep all their points.
-        shown = np.unique(np.searchsorted(normal, np.linspace(-6, 6, MOST_POINTS)).clip(max=len(errors) - 1))
-        x, y = (normal[shown], errors[shown] / errors.std(ddof=1)) if len(set(errors)) > 1 else ([], [])
-        marks: style.Line = {"marker": line.get("marker") or "o", "markersize": 2, "linewidth": 0.7}
-        ax.plot(x, y, label=with_losses(label, one), **line | marks)
-    reach = np.array(ax.get_xlim())
-    ax.plot(reach, reach, zorder=1, **style.THEORY)
+    for series in each_series(result, ax):
+        normal, observed = _quantile_pairs(series.data[ERRORS].dropna("trial").values)
+        dots = {"marker": series.line.get("marker") or "o", "markersize": 2, "linewidth": 0.7}
+        ax.plot(normal, observed, label=series.label, **series.line | dots)
+    limits = np.array(ax.get_xlim())
+    ax.plot(limits, limits, zorder=1, **style.REFERENCE)
     ax.set(xlabel="standard normal quantile", ylabel=f"scaled error of {_coefficient_name(result)}")
     return style.finish(ax)
 
 
+def _draw_paths(ax: Axes, series: Series, trials: int) -> None:
+    """The paths of a series' first trials. One that diverges ends at a cross."""
+    present = np.flatnonzero(series.data["sq_error"].notnull().any("step"))
+    if not len(present):
+        return
+    shown = series.data[["theta_path", "sq_error"]].isel(trial=present[:trials]).transpose("step", "trial")
+    steps, errors = shown["step"].values, shown["sq_error"].values
+    values = np.where(np.isfinite(errors), shown["theta_path"], np.nan)
+    lines = ax.plot(steps, values, linewidth=0.7, alpha=0.8, **series.line)
+    lines[0].set_label(series.label)
+    last_finite, trial = np.nonzero(np.isfinite(errors[:-1]) & np.isinf(errors[1:]))
+    ax.scatter(steps[last_finite], values[last_finite, trial], marker="x", color=series.line["color"])
+
+
+def _variance_and_squared_bias(data: xr.Dataset) -> tuple[np.ndarray, np.ndarray]:
+    """Both for one series at each step, summed over coefficients. NaN while all trials are still alike."""
+    errors = data[ERRORS] if "coef" in data.dims else data[ERRORS].expand_dims("coef")
+    counted = data["sq_error"].notnull()
+    bias, _ = mean_and_spread(errors, counted)
+    variances, _ = mean_and_spread((errors - bias) ** 2, counted)
+    variance = variances.sum("coef", min_count=1)
+    squared_bias = (bias**2).sum("coef", min_count=1)
+    has_spread = (variance > NO_SPREAD * squared_bias) & (squared_bias > 0)
+    return np.atleast_1d(variance.where(has_spread)), np.atleast_1d(squared_bias.where(has_spread))
+
+
+def _quantile_pairs(errors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Quantiles of the standard normal, and those of the errors over their standard deviation."""
+    if len(set(errors)) < 2:
+        return np.empty(0), np.empty(0)
+    count = len(errors)
+    normal = np.array([NormalDist().inv_cdf((i + 0.5) / count) for i in range(count)])
+    # Thinned evenly along the axis, so that the tails keep all their points.
+    wanted = np.linspace(-FURTHEST_QUANTILE, FURTHEST_QUANTILE, MOST_POINTS)
+    shown = np.unique(np.searchsorted(normal, wanted).clip(max=count - 1))
+    return normal[shown], np.sort(errors)[shown] / errors.std(ddof=1)
+
+
 def _coefficient_name(result: xr.Dataset) -> str:
-    """By its label, which is not its position once others have been left out."""
+    """The one coefficient by its label, which is not its position once others have been left out."""
     return f"coefficient {result['coef'].item()}" if "coef" in result.coords else "a coefficient"
 
 

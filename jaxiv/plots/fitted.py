@@ -18,8 +18,8 @@ from jaxiv.algorithms import Algorithm
 from jaxiv.core import paths
 from jaxiv.core.errors import InputError
 from jaxiv.core.types import ArrayLike
-from jaxiv.plots import style
-from jaxiv.plots.curves import check_few, with_losses
+from jaxiv.plots import reading, style
+from jaxiv.plots.series import check_few, each_series
 from jaxiv.problems import Problem, StatefulProblem
 from jaxiv.simulation.grid import locate, numeric_fields, problem_changes, problem_routes
 from jaxiv.simulation.metrics import HELD_OUT_ROWS
@@ -30,12 +30,12 @@ from jaxiv.storage.results import variable
 from jaxiv.storage.trials import refreshed
 
 BATCHES = 10  # of rows, each as large as the one on which a run measures a trial's function error
-CHECKED_TRIALS = 16
+CHECKED_TRIALS = 16  # half of them must agree, so a few unlucky batches refuse nothing
 GRID_POINTS = 200
 UNKNOWN = "unknown"  # in place of a model's description
 
 
-class Fitted(NamedTuple):
+class FinalWeights(NamedTuple):
     """The surviving trials of one algorithm at one grid point, with what they were run on."""
 
     problem: Problem
@@ -67,25 +67,23 @@ def fitted_curve(
     if rows.x.shape[1] != 1:
         raise InputError(f"a curve needs one regressor, and the problem has {rows.x.shape[1]}")
     x = np.linspace(np.quantile(rows.x, 0.01), np.quantile(rows.x, 0.99), GRID_POINTS)[:, None]
-    fits = [_checked_fit(curve.data, problem, algorithm) for curve in style.curves(result)]
+    fits = [_checked_fit(series.data, problem, algorithm) for series in each_series(result)]
     ax = style.axes(ax)
-    for fit, (data, label, line) in zip(fits, style.curves(result, ax), strict=True):
+    for fit, series in zip(fits, each_series(result, ax), strict=True):
         low = middle = high = np.full(len(x), np.nan)
         if len(fit.weights):
             low, middle, high = np.quantile(_predictions(fit, x), [0.05, 0.5, 0.95], axis=0)
-        ax.plot(x[:, 0], middle, label=with_losses(label, data), **line)
-        ax.fill_between(x[:, 0], low, high, color=line["color"], alpha=0.2, lw=0)
-    truths = np.array([_causal_curve(fit.problem, x) for fit in fits])
-    for i, truth in enumerate(style.distinct_rows(truths)):
-        ax.plot(x[:, 0], truth, linestyle="--", label=None if i else "causal curve", **style.THEORY)
+        ax.plot(x[:, 0], middle, label=series.label, **series.line)
+        ax.fill_between(x[:, 0], low, high, color=series.line["color"], alpha=0.2, lw=0)
+    style.draw_references(ax, x[:, 0], (_causal_curve(fit.problem, x) for fit in fits), "causal curve")
     ax.set(xlabel="$x$", ylabel=r"$g(\theta, x)$")
     return style.finish(ax)
 
 
-def _checked_fit(curve: xr.Dataset, problem: Problem, algorithms: Any) -> Fitted:
+def _checked_fit(curve: xr.Dataset, problem: Problem, algorithms: Any) -> FinalWeights:
     """One curve's weights with their model, which is refused if it is not the one that was run."""
-    name = style.name_of(curve)
-    config = json.loads(curve.attrs.get("config", "{}"))
+    name = reading.algorithm_name(curve)
+    config = reading.configuration(curve)
     swept = _swept_values(curve, config)
     problem = paths.assign(problem, problem_changes(swept, problem_routes(swept, problem)))
     final = _last_with_estimates(curve)
@@ -100,7 +98,7 @@ def _checked_fit(curve: xr.Dataset, problem: Problem, algorithms: Any) -> Fitted
     weights = survivors["theta"].transpose("trial", "coef").values
     errors = survivors.get("function_error_trials", survivors["sq_error"] * np.nan).values
     is_final = final.get("step") == horizon  # or else the errors are those of earlier weights
-    fit = Fitted(problem, algorithm, weights, errors if is_final else errors * np.nan)
+    fit = FinalWeights(problem, algorithm, weights, errors if is_final else errors * np.nan)
     if len(weights) and (mismatch := _mismatch(fit, _recorded_algorithm(curve, config), swept)):
         raise InputError(
             f"the weights of {name!r} are not those of the model that was given: {mismatch}. Give the "
@@ -145,10 +143,10 @@ def _recorded_algorithm(curve: xr.Dataset, config: dict[str, Any]) -> dict[str, 
     labels = {name for name, values in curve.coords.items() if not values.ndim}
     if labels - {"algorithm", "point", "step", "q"} != fields:  # it was joined to others, or relabelled
         return None
-    return style.described(curve).get(style.name_of(curve))
+    return reading.algorithm_settings(curve).get(reading.algorithm_name(curve))
 
 
-def _mismatch(fit: Fitted, recorded: dict[str, Any] | None, swept: Mapping[str, Any]) -> str | None:
+def _mismatch(fit: FinalWeights, recorded: dict[str, Any] | None, swept: Mapping[str, Any]) -> str | None:
     """Why these cannot be the weights of this model, in words."""
     size = ravel_pytree(_start(fit))[0].size
     if fit.weights.shape[1] != size:
@@ -178,7 +176,7 @@ def _model_of(described: dict[str, Any], swept: Mapping[str, Any]) -> Any:
     return {key: value for key, value in model.items() if key not in ignored}
 
 
-def _explains_errors(fit: Fitted) -> bool:
+def _explains_errors(fit: FinalWeights) -> bool:
     """Whether the model, on new rows, has about the function error that each trial had on its own rows."""
     recorded = fit.function_errors[:CHECKED_TRIALS]
     if np.isnan(recorded).all() or isinstance(fit.problem, StatefulProblem):  # whose truth may have moved
@@ -192,13 +190,13 @@ def _explains_errors(fit: Fitted) -> bool:
     return bool(agrees.mean() >= 0.5)
 
 
-def _start(fit: Fitted) -> Any:
+def _start(fit: FinalWeights) -> Any:
     """The algorithm's first theta, which has the structure of every later one."""
     d_z = draw(fit.problem, BATCHES * HELD_OUT_ROWS).z.shape[1]
     return fit.algorithm.estimate(fit.algorithm.init(1, d_z))[0]
 
 
-def _predictions(fit: Fitted, x: ArrayLike) -> np.ndarray:
+def _predictions(fit: FinalWeights, x: ArrayLike) -> np.ndarray:
     """g(theta, x), with shape (trial, row)."""
     flat, unravel = ravel_pytree(_start(fit))
     model = fit.algorithm.regression() or jnp.vdot

@@ -1,7 +1,7 @@
 """A legend that covers no data."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -10,66 +10,92 @@ from matplotlib.lines import Line2D
 from matplotlib.path import Path
 from matplotlib.transforms import Bbox
 
-CORNERS: Any = ("lower left", "upper right", "upper left", "lower right")
+CORNERS: Any = ("lower left", "upper right", "upper left", "lower right")  # those of a falling curve first
 STYLE: dict[str, Any] = {"edgecolor": "#DDDDDD", "fancybox": False, "fontsize": "small", "labelspacing": 0.3}
-MARGIN = 1.1  # the axes may yet shrink around it
-ROOMS = (0, 0.1, 0.2, 0.3, 0.4, 0.5)  # above the data, as shares of the axes' height
+UNDER_THE_AXES: dict[str, Any] = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "borderaxespad": 4.5}
+MARGIN = 1.1  # on the legend's size, because the layout may yet shrink the axes around it
+HEADROOMS = (0, 0.1, 0.2, 0.3, 0.4, 0.5)  # to try above the data, as shares of the axes' height
+HIGHEST_TOP = 1e300  # room above a huge error must not overflow
+
+
+class Drawn(NamedTuple):
+    """Something on the axes, in pixels."""
+
+    path: Path
+    kind: Literal["points", "line", "area"]
+
+    def meets(self, box: Bbox) -> bool:
+        if box.padded(3).count_contains(self.path.vertices):
+            return True
+        if self.kind == "points" or not np.isfinite(self.path.vertices).any():
+            return False
+        return self.path.intersects_bbox(box, filled=self.kind == "area")
 
 
 def legend(ax: Axes) -> None:
-    """In a free corner; or else in room made above the data; or else under the axes."""
+    """Add a legend in a free corner; or else in room made above the data; or else under the axes."""
+    entries = _entries(ax)
+    if not entries:
+        return
+    ax.autoscale_view()
+    size = ax.legend(entries.values(), entries, loc=CORNERS[0], **STYLE).get_window_extent()
+    corner = _make_room(ax, size)
+    place = UNDER_THE_AXES if corner is None else {"loc": corner}
+    ax.legend(entries.values(), entries, **place, **STYLE)
+
+
+def covers_data(ax: Axes, box: Bbox) -> bool:
+    """Whether a box, in pixels, overlaps any curve, mark, band or note on the axes."""
+    if any(box.overlaps(note.get_window_extent()) for note in ax.texts):
+        return True
+    return any(drawn.meets(box) for drawn in _all_drawn(ax))
+
+
+def _entries(ax: Axes) -> dict[str, Any]:
+    """A handle for each label. Lines that share one differ only along a colour bar, so theirs is grey."""
     entries: dict[str, Any] = {}
     for handle, label in zip(*ax.get_legend_handles_labels(), strict=True):
-        if label in entries and isinstance(handle, Line2D):  # it stands for a whole colour scale
+        if label in entries and isinstance(handle, Line2D):
             handle = Line2D([], [])
             handle.update_from(entries[label])
             handle.set_color("#555555")
         entries[label] = handle
-    if not entries:
-        return
-    ax.autoscale_view()
-    to_data, top = (ax.transAxes + ax.transData.inverted()).transform, ax.get_ylim()[1]
-    tops = [min(to_data((0, 1 / (1 - room)))[1], 1e300) for room in ROOMS]
-    size = ax.legend(entries.values(), entries, loc=CORNERS[0], **STYLE).get_window_extent()
-    pad, whole = ax.figure.dpi / 12, ax.bbox
-    width, height = MARGIN * size.width + pad, MARGIN * size.height + pad
-    for room, higher in zip(ROOMS, tops, strict=True) if size.width < whole.width else ():
-        if room:
-            ax.set_ylim(top=higher)
-        for corner in CORNERS:
-            left = whole.x0 if "left" in corner else whole.x1 - width
-            bottom = whole.y0 if "lower" in corner else whole.y1 - height
-            if not covers_data(ax, Bbox.from_bounds(left, bottom, width, height)):
-                ax.legend(entries.values(), entries, loc=corner, **STYLE)
-                return
-    ax.set_ylim(top=top)
-    ax.legend(
-        entries.values(), entries, loc="upper center", bbox_to_anchor=(0.5, 0), borderaxespad=4.5, **STYLE
-    )
+    return entries
 
 
-def covers_data(ax: Axes, box: Bbox) -> bool:
-    """`box` is in pixels."""
-    notes = (note.get_window_extent() for note in ax.texts)
-    return any(map(box.overlaps, notes)) or any(_meets(path, filled, box) for path, filled in _drawn(ax))
+def _make_room(ax: Axes, size: Bbox) -> str | None:
+    """A corner that is free for a legend of this size, if need be after raising the top of the axes."""
+    _, original_top = ax.get_ylim()
+    to_data = (ax.transAxes + ax.transData.inverted()).transform
+    tops = {room: min(to_data((0, 1 / (1 - room)))[1], HIGHEST_TOP) for room in HEADROOMS}
+    if size.width < ax.bbox.width:
+        for room, top in tops.items():
+            if room:
+                ax.set_ylim(top=top)
+            for corner in CORNERS:
+                if not covers_data(ax, _box_in_corner(ax, corner, size)):
+                    return corner
+    ax.set_ylim(top=original_top)
+    return None
 
 
-def _drawn(ax: Axes) -> Iterator[tuple[Path, bool | None]]:
-    """In pixels, each with whether it is filled; or None for single points."""
+def _box_in_corner(ax: Axes, corner: str, size: Bbox) -> Bbox:
+    gap_to_edge = ax.figure.dpi / 12  # six points
+    width = MARGIN * size.width + gap_to_edge
+    height = MARGIN * size.height + gap_to_edge
+    left = ax.bbox.x0 if "left" in corner else ax.bbox.x1 - width
+    bottom = ax.bbox.y0 if "lower" in corner else ax.bbox.y1 - height
+    return Bbox.from_bounds(left, bottom, width, height)
+
+
+def _all_drawn(ax: Axes) -> Iterator[Drawn]:
     for line in ax.lines:
         path = line.get_transform().transform_path(line.get_path())
-        yield path, None if line.get_linestyle() == "None" or len(path) == 1 else False
-    for many in ax.collections:
-        if isinstance(many, PathCollection):
-            yield (
-                Path(many.get_offset_transform().transform(np.asarray(many.get_offsets()).reshape(-1, 2))),
-                None,
-            )
+        yield Drawn(path, "points" if line.get_linestyle() == "None" or len(path) == 1 else "line")
+    for collection in ax.collections:
+        if isinstance(collection, PathCollection):  # a scatter
+            points = np.asarray(collection.get_offsets()).reshape(-1, 2)
+            yield Drawn(Path(collection.get_offset_transform().transform(points)), "points")
         else:
-            yield from ((many.get_transform().transform_path(path), True) for path in many.get_paths())
-
-
-def _meets(path: Path, filled: bool | None, box: Bbox) -> bool:
-    if box.padded(3).count_contains(path.vertices):
-        return True
-    return filled is not None and bool(np.isfinite(path.vertices).any()) and path.intersects_bbox(box, filled)
+            for path in collection.get_paths():
+                yield Drawn(collection.get_transform().transform_path(path), "area")

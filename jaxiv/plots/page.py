@@ -13,13 +13,13 @@ from matplotlib.figure import Figure
 
 from jaxiv.core import checks, files
 
-WIDTH = 6.5  # inches
+WIDTH = 6.5  # inches: a letter page with margins of one inch
 SETTINGS: Any = {
     "font.size": 9,  # so the smallest text, in legends, has 7.5 points
     "axes.titlesize": 9,
     "xtick.labelsize": 8,
     "ytick.labelsize": 8,
-    "pdf.fonttype": 42,
+    "pdf.fonttype": 42,  # TrueType
     "ps.fonttype": 42,
 }
 
@@ -39,17 +39,17 @@ def save(drawn: Axes | Figure, path: str | os.PathLike[str]) -> None:
         path: Its ending gives the format: pdf, png, svg or eps.
     """
     figure: Any = drawn if isinstance(drawn, Figure) else drawn.figure
-    kind = checks.choice(
-        "the ending of the path", Path(path).suffix[1:].lower(), ("pdf", "png", "svg", "eps")
-    )
+    ending = Path(path).suffix[1:].lower()
+    format = checks.choice("the ending of the path", ending, ("pdf", "png", "svg", "eps"))
     buffer = io.BytesIO()
     with journal():
-        figure.savefig(buffer, format=kind, dpi=160)
+        figure.savefig(buffer, format=format, dpi=160)
     files.write_atomically(Path(path), buffer.getbuffer())
 
 
 def save_as(figure: Figure, stem: Path, formats: Iterable[str] = ("png",)) -> list[Path]:
-    paths = [stem.with_name(f"{stem.name}.{kind}") for kind in formats]
+    """Write a figure once in each format, as `stem` with that ending. Returns the files."""
+    paths = [stem.with_name(f"{stem.name}.{ending}") for ending in formats]
     for path in paths:
         save(figure, path)
         figure.set_layout_engine(None)  # it is laid out now, which took as long as drawing it

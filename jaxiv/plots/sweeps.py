@@ -1,5 +1,6 @@
 """The last checkpoint of a sweep, over its fields."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,11 +10,15 @@ from matplotlib.colors import LogNorm
 
 from jaxiv.core.arithmetic import ceil_div
 from jaxiv.core.errors import InputError
-from jaxiv.plots import style
+from jaxiv.plots import reading, style, text, ticks
+from jaxiv.plots.series import Series, each_series
 from jaxiv.storage.trials import refreshed
 
-DECADES = 6  # of colour above the best point; beyond, the bar shows an arrow
-DIVERGED = "#D55E00"
+DECADES = 6  # of colour above the best point, so that a few huge errors do not flatten the rest
+DIVERGED_COLOUR = "#D55E00"  # Okabe and Ito's vermilion, which no colour of the map is near
+MISSING_COLOUR = "#E8E8E8"
+WHITE_MARK: Any = {"color": "white", "edgecolors": "black", "linewidths": 0.6}
+NO_STAR = ("coverage", "slope", "difference", "share_lower")  # their smallest value is not their best
 
 
 def heatmap(
@@ -34,51 +39,25 @@ def heatmap(
         y: The field along the side.
         ax: Where to draw.
     """
-    metric = style.main_metric(result, metric)
+    metric = reading.main_metric(result, metric)
     result = refreshed(result)
     if result.sizes.get("algorithm", 1) > 1:
         raise InputError("a heat map shows one algorithm; pick it with result.sel(algorithm=...)")
-    last, (x, y) = style.final(result.squeeze("algorithm") if "algorithm" in result.dims else result, [x, y])
-    last = last.sortby([x, y])
-    values, lost = (style.mean_of(last, name).transpose(y, x).values for name in (metric, "diverged"))
-    shown, ax = np.ma.masked_where(~np.isfinite(values), values), style.axes(ax)
-    ax.set_facecolor("#E8E8E8")
-    norm = None
-    if shown.count() and shown.min() > 0 and shown.max() > 10 * shown.min():
-        norm = LogNorm(shown.min(), min(shown.max(), shown.min() * 10**DECADES))
-    image = ax.imshow(
-        shown, origin="lower", aspect="auto", cmap="viridis", norm=norm, interpolation="nearest"
-    )
-    size = min(50, (180 / max(shown.shape)) ** 2)
-    if shown.count():
-        beyond = "max" if norm and shown.max() > norm.vmax else "neither"
-        bar = ax.figure.colorbar(image, ax=ax, label=style.label_of(result, metric), extend=beyond)
-        if norm:
-            style.log_ticks(bar.ax.yaxis)
-        white: Any = {"color": "white", "edgecolors": "black", "linewidths": 0.6}
-        if "straight" in last and (bent := ~last["straight"].transpose(y, x).values & ~shown.mask).any():
-            rows, columns = np.nonzero(bent)
-            ax.scatter(columns, rows, size / 3, label="not straight", **white)
-        elif shown.min() >= 0 and metric not in ("coverage", "slope", "difference", "share_lower"):
-            row, column = np.unravel_index(shown.argmin(), shown.shape)
-            ax.scatter(column, row, 140, marker="*", label="smallest", **white)
-    if lost.any():
-        rows, columns = np.nonzero(lost)
-        ax.scatter(
-            columns, rows, size, DIVERGED, marker="x", linewidths=size**0.5 / 5, label="trials diverged"
-        )
+    last = _last_checkpoint(result.isel(algorithm=0, missing_dims="ignore"))
+    x, y = _dims_to_draw(last, [x, y])
+    last = last.sortby([x, y]).transpose(y, x, ...)
+    values = np.ma.masked_invalid(reading.mean_over_entries(last, metric).values)
+    ax = style.axes(ax)
+    _draw_cells(ax, values, text.metric_label(result, metric))
+    _mark_cells(ax, last, metric, values)
     for axis, name in ((ax.xaxis, x), (ax.yaxis, y)):
-        ticks = _tick_places(last.sizes[name])
-        axis.set_ticks(ticks, _tick_labels(last[name], ticks))
-        axis.set_label_text(style.field(name))
-    if ax.get_legend_handles_labels()[0]:
-        above: Any = {
-            "loc": "lower right",
-            "bbox_to_anchor": (1, 1),
-            "borderaxespad": 0,
-            "handletextpad": 0.2,
-        }
-        ax.legend(frameon=False, fontsize="small", ncols=2, **above)
+        places = _tick_places(last.sizes[name])
+        axis.set_ticks(places, _tick_labels(last[name], places))
+        axis.set_label_text(text.field_label(name))
+    handles, _ = ax.get_legend_handles_labels()
+    if handles:
+        above: Any = {"loc": "lower right", "bbox_to_anchor": (1, 1), "borderaxespad": 0}
+        ax.legend(frameon=False, fontsize="small", ncols=2, handletextpad=0.2, **above)
     return ax
 
 
@@ -92,48 +71,115 @@ def profile(result: xr.Dataset, metric: str = "mse", *, x: str | None = None, ax
             do, each point is labelled with its values.
         ax: Where to draw.
     """
-    metric = style.main_metric(result, metric)
-    result = refreshed(result)
-    listed = "point" in result.dims
-    if listed:  # joined lists repeat their numbers
-        result = result.assign_coords(point=np.arange(result.sizes["point"]))
-    last, (dim,) = style.final(result, ["point" if listed else x])
-    varied = [name for name in style.swept_fields(last) if len(np.unique(last[name])) > 1]
-    name, ax = x or (varied[0] if listed and len(varied) == 1 else dim), style.axes(ax)
-    if name not in last.coords:
-        raise InputError(f"{name!r} was not swept")
-    last = last.sortby(name)
-    where, means = last[name].values, style.mean_of(last, metric)
-    linear = style.needs_linear_axis(result, metric, means.values)
-    ax.set(
-        xlabel=style.field(name), ylabel=style.label_of(result, metric), yscale="linear" if linear else "log"
-    )
-    for i, (_, label, line) in enumerate(style.curves(last.isel({dim: 0}))):
-        part = last.isel(algorithm=i, missing_dims="ignore")
-        values = style.mean_of(part, metric).values
-        values = np.where(np.isfinite(values) & (linear | (values > 0)), values, np.nan)
-        line |= {"marker": "o", "markersize": 4, "linestyle": "" if listed else line["linestyle"]}
-        if np.isfinite(values).any() or part["diverged"].any():
-            ax.errorbar(where, values, np.abs(style.interval(ax, part, metric) - values), label=label, **line)
-        if len(lost := where[part["diverged"].values > 0]):
-            top = {"transform": ax.get_xaxis_transform(), "clip_on": False, "color": line["color"]}
-            ax.plot(lost, np.ones(len(lost)), "x", label="trials diverged", **top)
-    if style.is_difference(result, metric):
-        ax.axhline(0, **style.THEORY)
-    if name == "point" and varied:
-        ticks = _tick_places(len(where))
-        lines = [_tick_labels(last[field], ticks) for field in varied]
-        ax.set_xticks(where[ticks], ["\n".join(tick) for tick in zip(*lines, strict=True)])
-        ax.set_xlabel(", ".join(map(style.field, varied)))
-    elif style.spans_decades(where):
+    metric = reading.main_metric(result, metric)
+    last = _last_checkpoint(refreshed(result))
+    is_list = "point" in last.dims
+    if is_list:  # joined lists repeat their numbers
+        last = last.assign_coords(point=np.arange(last.sizes["point"]))
+    (dim,) = _dims_to_draw(last, ["point" if is_list else x])
+    varied = [name for name in reading.swept_fields(last) if len(np.unique(last[name])) > 1]
+    field = x or (varied[0] if is_list and len(varied) == 1 else dim)
+    if field not in last.coords:
+        raise InputError(f"{field!r} was not swept")
+    last = last.sortby(field)
+    log = reading.suits_log_axis(last, metric, reading.mean_over_entries(last, metric).values)
+    ax = style.axes(ax)
+    ax.set(xlabel=text.field_label(field), ylabel=text.metric_label(last, metric))
+    ax.set_yscale("log" if log else "linear")
+    # The first point gives each algorithm's name and line. Its series then runs along all the points.
+    for i, at_first_point in enumerate(each_series(last.isel({dim: 0}))):
+        series = at_first_point._replace(data=last.isel(algorithm=i, missing_dims="ignore"))
+        _draw_profile(ax, series, metric, field, connected=not is_list)
+    if reading.is_difference(last, metric):
+        ax.axhline(0, **style.REFERENCE)
+    if field == "point" and varied:
+        _label_points(ax, last, varied)
+    elif ticks.spans_decades(last[field].values):
         ax.set_xscale("log")
     return style.finish(ax)
 
 
+def _last_checkpoint(result: xr.Dataset) -> xr.Dataset:
+    return reading.fully_labelled(result).isel(step=-1, missing_dims="ignore")
+
+
+def _dims_to_draw(result: xr.Dataset, wanted: Sequence[str | None]) -> list[str]:
+    """The grid's dimension for each axis: the one that is `wanted`, or for None the next that is free."""
+    dims = reading.grid_dims(result)
+    free_dims = (dim for dim in dims if dim not in wanted)
+    chosen = [name or next(free_dims, "") for name in wanted]
+    if sorted(chosen) != sorted(dims):
+        raise InputError(
+            f"this plot needs a sweep over {len(wanted)} field(s), and the result has {dims or 'none'}; "
+            "fix the others with result.sel(...)"
+        )
+    return chosen
+
+
+def _draw_cells(ax: Axes, values: np.ma.MaskedArray, label: str) -> None:
+    """The image and its colour bar, on a log scale if the values span more than a decade."""
+    ax.set_facecolor(MISSING_COLOUR)
+    log_norm = None
+    if values.count() and 0 < 10 * values.min() < values.max():
+        log_norm = LogNorm(values.min(), min(values.max(), values.min() * 10**DECADES))
+    image = ax.imshow(values, "viridis", log_norm, origin="lower", aspect="auto", interpolation="nearest")
+    if not values.count():
+        return
+    is_cut_off = log_norm is not None and values.max() > log_norm.vmax
+    bar = ax.figure.colorbar(image, ax=ax, label=label, extend="max" if is_cut_off else "neither")
+    if log_norm:
+        ticks.log_ticks(bar.ax.yaxis)
+
+
+def _mark_cells(ax: Axes, last: xr.Dataset, metric: str, values: np.ma.MaskedArray) -> None:
+    """Dots where a rate is not straight, or else a star at the smallest error; and crosses for divergence."""
+    area = min(
+        50, (180 / max(values.shape)) ** 2
+    )  # in square points: it shrinks with the cells of a fine grid
+    is_bent = ~last["straight"].values & ~np.ma.getmaskarray(values) if "straight" in last else False
+    if np.any(is_bent):
+        rows, columns = np.nonzero(is_bent)
+        ax.scatter(columns, rows, area / 3, label="not straight", **WHITE_MARK)
+    elif values.count() and values.min() >= 0 and metric not in NO_STAR:
+        row, column = np.unravel_index(values.argmin(), values.shape)
+        ax.scatter(column, row, 140, marker="*", label="smallest", **WHITE_MARK)
+    rows, columns = np.nonzero(last["diverged"].values)
+    if len(rows):
+        cross: Any = {"marker": "x", "linewidths": area**0.5 / 5}
+        ax.scatter(columns, rows, area, DIVERGED_COLOUR, label="trials diverged", **cross)
+
+
+def _draw_profile(ax: Axes, series: Series, metric: str, field: str, connected: bool) -> None:
+    """One algorithm's means with error bars, and crosses along the top edge where its trials diverged."""
+    log = ax.get_yscale() == "log"
+    positions = series.data[field].values
+    means = reading.drawable(reading.mean_over_entries(series.data, metric), log)
+    has_diverged = series.data["diverged"].values > 0
+    if np.isfinite(means).any() or has_diverged.any():
+        line = series.line | {"marker": "o", "markersize": 4}
+        if not connected:
+            line["linestyle"] = ""
+        reach = np.abs(reading.interval(series.data, metric, log) - means)
+        ax.errorbar(positions, means, reach, label=series.name, **line)
+    if has_diverged.any():
+        top_edge = {"transform": ax.get_xaxis_transform(), "clip_on": False, "color": series.line["color"]}
+        ax.plot(
+            positions[has_diverged], np.ones(has_diverged.sum()), "x", label="trials diverged", **top_edge
+        )
+
+
+def _label_points(ax: Axes, last: xr.Dataset, fields: Sequence[str]) -> None:
+    """Under each of a list's points, its value of each field, one to a line."""
+    places = _tick_places(last.sizes["point"])
+    labels_by_field = [_tick_labels(last[field], places) for field in fields]
+    ax.set_xticks(places, ["\n".join(labels) for labels in zip(*labels_by_field, strict=True)])
+    ax.set_xlabel(", ".join(map(text.field_label, fields)))
+
+
 def _tick_places(count: int) -> np.ndarray:
-    return np.arange(0, count, ceil_div(count, style.MOST_TICKS))
+    return np.arange(0, count, ceil_div(count, ticks.MOST_TICKS))
 
 
 def _tick_labels(values: xr.DataArray, places: np.ndarray) -> list[str]:
-    labels = style.value_labels(values, 3)
-    return [labels.get(value, "none") for value in np.asarray(values)[places].tolist()]
+    labels = text.value_labels(values, 3)
+    return [str(labels.get(value)) for value in np.asarray(values)[places].tolist()]

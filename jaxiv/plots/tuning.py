@@ -1,4 +1,4 @@
-"""What `tune` did."""
+"""Plots of what `tune` did: its losses, and the step sizes that it found."""
 
 from typing import TYPE_CHECKING
 
@@ -7,10 +7,12 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from jaxiv.core import paths
-from jaxiv.plots import style
+from jaxiv.core.types import ArrayLike
+from jaxiv.plots import style, text
 from jaxiv.schedules import Schedule
 
 if TYPE_CHECKING:
+    from jaxiv.algorithms import Algorithm
     from jaxiv.tuning.tune import Tuned
 
 
@@ -21,25 +23,27 @@ def history(tuned: "Tuned", *, ax: Axes | None = None) -> Axes:
         tuned: What `tune` returned.
         ax: Where to draw.
     """
-    ax, past = style.axes(ax), tuned.history
+    ax = style.axes(ax)
+    iterations = tuned.history
+    loss_colour, diverged_colour, _ = style.OTHER_COLOURS
     ax.plot(
-        past["iteration"], past["loss"], color=style.OTHER_COLOURS[0], linewidth=1.2, label="training draws"
+        iterations["iteration"], iterations["loss"], color=loss_colour, linewidth=1.2, label="training draws"
     )
-    lost = past.where(past["diverged_share"] > 0, drop=True)
-    if lost.sizes["iteration"]:
+    diverged = iterations.where(iterations["diverged_share"] > 0, drop=True)
+    if diverged.sizes["iteration"]:
         ax.scatter(
-            lost["iteration"], lost["loss"], marker="x", color=style.OTHER_COLOURS[1], label="trials diverged"
+            diverged["iteration"],
+            diverged["loss"],
+            marker="x",
+            color=diverged_colour,
+            label="trials diverged",
         )
-    for name, score, dashes in (("before", tuned.before, ":"), ("after", tuned.after, "-")):
+    for when, score, dashes in (("before", tuned.before, ":"), ("after", tuned.after, "-")):
         if np.isfinite(score.value):
-            ax.axhline(score.value, linestyle=dashes, label=f"held out, {name}", **style.THEORY)
+            ax.axhline(score.value, linestyle=dashes, label=f"held out, {when}", **style.REFERENCE)
     if np.isfinite(tuned.after.ratio_to_bound):
-        ax.axhline(
-            tuned.after.value / tuned.after.ratio_to_bound,
-            linestyle="--",
-            label="2SLS variance",
-            **style.THEORY,
-        )
+        bound = tuned.after.value / tuned.after.ratio_to_bound
+        ax.axhline(bound, linestyle="--", label="2SLS variance", **style.REFERENCE)
     ax.set(yscale="log", xlabel="iteration", ylabel="objective")
     return style.finish(ax)
 
@@ -51,16 +55,23 @@ def schedules(tuned: "Tuned", *, ax: Axes | None = None) -> Axes:
         tuned: What `tune` returned.
         ax: Where to draw.
     """
-    ax, t = style.axes(ax), np.geomspace(1, max(tuned.steps, 2), 200)
+    ax = style.axes(ax)
+    t = np.geomspace(1, max(tuned.steps, 2), 200)
     for when, algorithm, dashes in (("before", tuned.start, ":"), ("after", tuned.algorithm, "-")):
-        found = [
-            (name, jax.vmap(value)(t) if isinstance(value, Schedule) else np.full(t.shape, value))
-            for name, value, _ in paths.walk(algorithm)
-            if isinstance(value, Schedule)
-            or (name.endswith(".learning_rate") and np.ndim(value) == 0 and paths.is_numeric(value))
-        ]
-        for i, (name, values) in enumerate(found):
-            label = f"{style.field(name).replace('learning_rate', 'learning rate')}, {when}"
-            ax.plot(t, values, linestyle=dashes, color=style.OTHER_COLOURS[-i % 3], label=label)
-    ax.set(xscale="log", yscale="log", xlabel="step $t$", ylabel="step size")
+        for i, (name, values) in enumerate(_step_sizes(algorithm, t).items()):
+            label = text.field_label(name).replace("learning_rate", "learning rate")
+            colour = style.OTHER_COLOURS[-i % len(style.OTHER_COLOURS)]
+            ax.plot(t, values, linestyle=dashes, color=colour, label=f"{label}, {when}")
+    ax.set(xscale="log", yscale="log", xlabel=text.STEP_LABEL, ylabel="step size")
     return style.finish(ax)
+
+
+def _step_sizes(algorithm: "Algorithm", t: np.ndarray) -> dict[str, ArrayLike]:
+    """Each schedule and each fixed learning rate of an algorithm at the steps `t`, by its dotted name."""
+    sizes: dict[str, ArrayLike] = {}
+    for name, value, _ in paths.walk(algorithm):
+        if isinstance(value, Schedule):
+            sizes[name] = jax.vmap(value)(t)
+        elif name.endswith(".learning_rate") and np.ndim(value) == 0 and paths.is_numeric(value):
+            sizes[name] = np.full(t.shape, value)
+    return sizes
