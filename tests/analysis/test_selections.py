@@ -1,5 +1,6 @@
 """Whatever is selected, joined or saved again, and wherever there is no estimate yet, no number is stale."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -41,6 +42,12 @@ def run(trials=32, steps=40, **options):
     checkpoints = [step for step in (1, 5, 10, 11, 20) if step < steps]
     options = {"metrics": METRICS, "checkpoints": checkpoints, **options}
     return jaxiv.sweep(PROBLEM, algorithms, GRID, steps, trials, **options)
+
+
+@pytest.fixture(scope="module", autouse=True)
+def unoptimised(_compiled_code):
+    """These runs are shorter than their compilation. The next file's tests set this again."""
+    jax.config.update("jax_disable_most_optimizations", True)
 
 
 @pytest.fixture(scope="module")

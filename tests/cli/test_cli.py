@@ -1,17 +1,21 @@
 """The command line, as a user runs it."""
 
 import csv
+import functools
 import json
 import os
 import pty
 import subprocess
 import sys
 import zipfile
+from types import SimpleNamespace
 
+import jax
 import pytest
 from helpers import COMMAND, DATA, ROOT, command, in_process, one_line_error, python
 
 import jaxiv
+from jaxiv.paper import experiments
 
 STUDY = """
 steps = 300
@@ -25,6 +29,7 @@ name = '=SUM(A1), $\\nonsense$ ../x'
 kind = "otsg"
 name = "_mine"
 """
+UNOPTIMISED = {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}  # for runs that are shorter than their compilation
 FIT = [
     "fit",
     DATA / "wages.csv",
@@ -47,13 +52,11 @@ def is_png(path):
 def test_run_and_plot(tmp_path):
     (tmp_path / "study.toml").write_text(STUDY)
     # Without the tests' compilation cache, at which JAX 0.10.0 logs a false alarm.
-    uncached = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "0"}
+    uncached = os.environ | UNOPTIMISED | {"JAX_ENABLE_COMPILATION_CACHE": "0"}
     done = command("run", "study.toml", "--out", "out", cwd=tmp_path, env=uncached)
     assert (done.returncode, done.stderr) == (0, "")  # no bar when piped
     result = jaxiv.load(tmp_path / "out" / "result.nc")
-    assert f"{float(result['mse'][1, -1]):.4g}" in done.stdout and is_png(
-        tmp_path / "out" / "convergence.png"
-    )
+    assert jaxiv.table(result) in done.stdout and is_png(tmp_path / "out" / "convergence.png")
     with (tmp_path / "out" / "summary.csv").open() as file:
         rows = list(csv.DictReader(file))
     assert (
@@ -69,17 +72,6 @@ def test_run_and_plot(tmp_path):
         in_process("plot", "out/result.nc", "--out", "again", "--format", "pdf", cwd=tmp_path).returncode == 0
     )
     assert (tmp_path / "again" / "convergence.pdf").read_bytes().startswith(b"%PDF")
-
-
-def test_a_terminal_gets_a_bar_with_the_pace_and_the_time_left(tmp_path):
-    import termios
-
-    ours, theirs = pty.openpty()
-    termios.tcsetwinsize(theirs, (24, 100))
-    arguments = ["run", "demo", "--out", tmp_path, "--steps", "1e3", "--trials", "64", "--no-plots"]
-    subprocess.run([*COMMAND, *arguments], stderr=theirs, stdout=subprocess.DEVNULL, check=True)
-    shown = os.read(ours, 100_000).decode()
-    assert "100%" in shown and "steps/s" in shown and "left" in shown
 
 
 @pytest.mark.parametrize(
@@ -103,15 +95,6 @@ def test_bad_input_is_one_line(arguments, message, tmp_path):
     assert not (tmp_path / "out").exists()
 
 
-def test_a_code_page_gets_escapes_for_the_letters_that_it_lacks(tmp_path):
-    study = 'steps = 5\ntrials = 4\nproblem.kind = "linear"\nalgorithm = { kind = "sgd", name = "θ-é" }'
-    (tmp_path / "study.toml").write_text(study, encoding="utf-8")
-    windows = {"env": os.environ | {"PYTHONIOENCODING": "cp1252"}, "encoding": "cp1252", "cwd": tmp_path}
-    done = command("run", "study.toml", "--out", "out", "--no-plots", **windows)
-    assert done.returncode == 0 and "\\u03b8-é" in done.stdout
-    assert "θ-é" in (tmp_path / "out" / "summary.csv").read_text(encoding="utf-8")
-
-
 def test_running_out_of_memory_is_one_line():
     code = "from jaxiv.cli import main; main.cli.main = lambda **_: bytes(2**60); main.main()"
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
@@ -125,7 +108,18 @@ def test_help_imports_no_heavy_library():
 
 
 def test_tune_writes_a_study(tmp_path):
-    arguments = ["tune", "tune", "--out", tmp_path, "--steps", "300", "--iterations", "30"]
+    arguments = [
+        "tune",
+        "tune",
+        "--out",
+        tmp_path,
+        "--steps",
+        "300",
+        "--iterations",
+        "30",
+        "--trials",
+        "1024",
+    ]
     assert "before" in in_process(*arguments).stdout and is_png(tmp_path / "tuning.png")
     with (tmp_path / "scores.csv").open() as file:
         before, after = (float(row["value"]) for row in csv.DictReader(file))
@@ -145,8 +139,20 @@ def test_fit_prints_json_and_resumes(tmp_path):
     )
 
 
-def test_reproduce(tmp_path, monkeypatch):
+@pytest.fixture
+def unoptimised():
+    before = jax.config.read("jax_disable_most_optimizations")
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", before)
+
+
+def test_reproduce(tmp_path, monkeypatch, unoptimised):
     monkeypatch.setattr("jaxiv.paper.experiments.DIMENSIONS", [(8, 16)])  # each takes four compilations
+    # Each shape of a problem takes another compilation, and each setting another panel.
+    monkeypatch.setattr(experiments, "TWO_SAMPLE", experiments.TWO_SAMPLE[::4])
+    monkeypatch.setattr(experiments, "ONE_SAMPLE", [s | {"d_x": 1, "d_z": 1} for s in experiments.ONE_SAMPLE])
+    monkeypatch.setattr(experiments, "complexity", functools.partial(experiments.complexity, 0.02))
     done = in_process("reproduce", "--out", tmp_path, "--steps", "300", "--trials", "8")
     assert done.returncode == 0, done.stderr
     figures = sorted(tmp_path.glob("*.png"))
@@ -160,17 +166,49 @@ def test_reproduce(tmp_path, monkeypatch):
     assert "exists" in one_line_error(in_process("reproduce", "--out", tmp_path))
 
 
-def test_a_built_wheel_runs_outside_the_checkout(tmp_path):
+@pytest.fixture(scope="module")
+def installed(tmp_path_factory):
+    """One run of a built wheel's example, outside the checkout, on a terminal with a Windows code page."""
+    import termios
+
+    folder = tmp_path_factory.mktemp("wheel")
     subprocess.run(
-        [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path], cwd=ROOT, check=True
+        [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", folder], cwd=ROOT, check=True
     )
-    zipfile.ZipFile(next(tmp_path.glob("*.whl"))).extractall(tmp_path / "site")
-    where = {"PYTHONPATH": str(tmp_path / "site")}
-    arguments = ["run", "sweep", "--out", "out", "--steps", "100", "--trials", "32"]
-    found = subprocess.check_output(
-        [sys.executable, "-c", "import jaxiv; print(jaxiv)"], cwd=tmp_path, env=os.environ | where
+    zipfile.ZipFile(next(folder.glob("*.whl"))).extractall(folder / "site")
+    environment = (
+        os.environ | UNOPTIMISED | {"PYTHONPATH": str(folder / "site"), "PYTHONIOENCODING": "cp1252"}
     )
-    assert str(tmp_path / "site") in found.decode()
-    assert command(*arguments, cwd=tmp_path, env=os.environ | where).returncode == 0 and is_png(
-        tmp_path / "out/sweep.png"
+    options = {"cwd": folder, "env": environment, "encoding": "cp1252"}
+    module = subprocess.check_output([sys.executable, "-c", "import jaxiv; print(jaxiv)"], **options)
+    study = command("examples", "sweep", **options).stdout.replace('"otsg"', '"otsg"\nname = "θ-é"')
+    (folder / "study.toml").write_text(study, encoding="utf-8")
+    ours, theirs = pty.openpty()
+    termios.tcsetwinsize(theirs, (24, 100))
+    arguments = ["run", "study.toml", "--out", "out", "--steps", "1e2", "--trials", "32"]
+    done = subprocess.run([*COMMAND, *arguments], stderr=theirs, stdout=subprocess.PIPE, **options)
+    return SimpleNamespace(
+        folder=folder, module=module, done=done, terminal=os.read(ours, 100_000).decode("cp1252")
     )
+
+
+def test_a_built_wheel_runs_outside_the_checkout(installed):
+    assert str(installed.folder / "site") in installed.module
+    assert installed.done.returncode == 0 and is_png(installed.folder / "out/sweep.png")
+
+
+def test_a_terminal_gets_a_bar_with_the_pace_and_the_time_left(installed):
+    assert "100%" in installed.terminal and "steps/s" in installed.terminal and "left" in installed.terminal
+
+
+def test_a_code_page_gets_escapes_for_the_letters_that_it_lacks(installed):
+    assert "\\u03b8-é" in installed.done.stdout
+    assert "θ-é" in (installed.folder / "out" / "summary.csv").read_text(encoding="utf-8")
+
+
+def test_of_a_large_sweep_the_best_points_are_printed(installed):
+    title, _, header, first, *others = installed.done.stdout.split("\n\nIn out")[0].splitlines()
+    best = jaxiv.best(jaxiv.load(installed.folder / "out"))
+    assert "the best 12 of 48 points" in title and len(others) == 11
+    cells = dict(zip(header.split(), first.split(), strict=False))
+    assert all(float(cells[name]) == best.point[name] for name in ("alpha.scale", "alpha.exponent"))

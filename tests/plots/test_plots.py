@@ -57,8 +57,14 @@ def test_diverged_trials_are_shown(swept):
         plots.heatmap(swept.sel(algorithm="OTSG"))
 
 
+@pytest.fixture
+def unrendered(monkeypatch):
+    """Figures are built but not rendered, which takes as long again. The command line's tests render them."""
+    monkeypatch.setattr("jaxiv.plots.page.save", lambda figure, path: None)
+
+
 @pytest.mark.parametrize("fixed", [[], ["beta"], ["beta", "problem.c"], ["algorithm", "beta"]])
-def test_any_sweep_gets_a_report(swept, fixed, tmp_path):
+def test_any_sweep_gets_a_report(swept, fixed, tmp_path, unrendered):
     names = [path.name for path in save_report(swept.isel(dict.fromkeys(fixed, 0)), tmp_path)]
     assert names == ["sweep.png", "rates.png", "convergence.png", "metrics.png"]
 
