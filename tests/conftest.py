@@ -20,8 +20,8 @@ if not THOROUGH and "optimization_level" not in (flags := os.environ.get("XLA_FL
 # These run many programs for a few steps each, so they do without LLVM's optimisations.
 BRIEF = {
     f"test_{name}.py"
-    for name in ("contracts", "gradients", "optax", "own_code", "release", "sharing", "wide")
-} | {f"test_{name}.py" for name in ("config", "effects", "random_programs", "swept_code")}
+    for name in ("cautions", "contracts", "gradients", "optax", "own_code", "release", "release_2", "sharing")
+} | {f"test_{name}.py" for name in ("config", "effects", "random_programs", "swept_code", "wide")}
 
 # What --quick runs of these files: the tests whose ids start so, after "test_". Of any other file, or if none
 # of these names is left, it runs the first test. The benchmarks are slow, and no part of the package.

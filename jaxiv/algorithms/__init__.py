@@ -3,8 +3,9 @@
 from jaxiv.algorithms.averaged import Averaged
 from jaxiv.algorithms.base import Algorithm, step_size
 from jaxiv.algorithms.gmm import S2SLS, SGMM
-from jaxiv.algorithms.least_squares import O2SLS, TwoSLS
+from jaxiv.algorithms.least_squares import TwoSLS
 from jaxiv.algorithms.one_stage import SGD, TOSG
+from jaxiv.algorithms.online import O2SLS
 from jaxiv.algorithms.slim import SLIM
 from jaxiv.algorithms.two_stage import CSO, OTSG
 

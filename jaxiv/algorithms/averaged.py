@@ -10,8 +10,9 @@ from jax.flatten_util import ravel_pytree
 from jaxiv.algorithms import means
 from jaxiv.algorithms.base import Algorithm, whole_number
 from jaxiv.algorithms.gmm import S2SLS
-from jaxiv.algorithms.least_squares import O2SLS, TwoSLS
+from jaxiv.algorithms.least_squares import TwoSLS
 from jaxiv.algorithms.means import random_scaling_critical_value as random_scaling_critical_value
+from jaxiv.algorithms.online import O2SLS
 from jaxiv.core import checks
 from jaxiv.core.errors import InputError
 from jaxiv.core.linalg import solve_psd

@@ -18,6 +18,7 @@ from jaxiv.optimizers import as_step
 from jaxiv.schedules import StepRule
 
 BlockStep = Callable[[Any, Row, jax.Array], Tree]
+BLOCK_ROWS = 8  # the engine's blocks are rows 1 to 8, 9 to 16, and so on
 
 
 class NoInstrument(InputError, NotImplementedError):
@@ -71,7 +72,25 @@ def as_function(name: str, value: Any) -> Any:
 
 
 def where(condition: jax.Array, new: Tree, old: Tree) -> Tree:
-    return jax.tree.map(lambda a, b: jax.lax.select(condition, jnp.asarray(a, b.dtype), b), new, old)
+    """The `new` pytree if the condition holds, and else the `old`. A leaf that both share costs nothing."""
+
+    def choose(new_leaf: Any, old_leaf: jax.Array) -> jax.Array:
+        if new_leaf is old_leaf:
+            return old_leaf
+        return jax.lax.select(condition, jnp.asarray(new_leaf, old_leaf.dtype), old_leaf)
+
+    return jax.tree.map(choose, new, old)
+
+
+def seldom(due: jax.Array, compute: Callable[[], Tree], old: Tree) -> Tree:
+    """`compute()` if it is `due`, and else `old`.
+
+    A CPU skips the work. A GPU does it every time, because at a branch it would wait for the host.
+    """
+    compute = jax.jit(compute)  # traced once for both devices
+    return jax.lax.platform_dependent(
+        cpu=lambda: jax.lax.cond(due, compute, lambda: old), default=lambda: where(due, compute(), old)
+    )
 
 
 class Algorithm(Spec):
@@ -123,6 +142,10 @@ class Algorithm(Spec):
 
     def half_width(self, state: Any, t: jax.Array) -> jax.Array | None:
         """Half the width of a confidence interval for each coefficient, if the algorithm has one."""
+        return None
+
+    def identified(self, state: Any) -> jax.Array | None:
+        """Whether the rows so far determine every coefficient, if the algorithm can tell."""
         return None
 
     def rows_without_estimate(self) -> ArrayLike:

@@ -22,6 +22,7 @@ from jaxiv.core import checks
 from jaxiv.core.arithmetic import ceil_div
 from jaxiv.core.effects import map_silently
 from jaxiv.core.errors import InputError
+from jaxiv.core.linalg import smallest_share
 from jaxiv.core.tracing import compiled
 from jaxiv.core.types import ArrayLike, Moments, Row, Setting, Tree
 from jaxiv.schedules import PowerLaw
@@ -199,6 +200,11 @@ def _largest(matrix: ArrayLike) -> ArrayLike:
 def _curvature(matrix: ArrayLike, size: ArrayLike, cause: str) -> ArrayLike:
     smallest = checks.namespace(matrix).linalg.eigvalsh(matrix)[0]
     if not checks.traced((smallest, size)) and not smallest > 1e-12 * size.trace():
+        if smallest_share(matrix, size) > 0:
+            raise InputError(
+                "no default step exists, because the columns are so uncentred, or so unequal in size, that "
+                "the condition number is above 1e12; centre and rescale them, or take S2SLS or TwoSLS"
+            )
         raise InputError(f"no default step exists, because {cause}; give the steps explicitly")
     return smallest
 

@@ -1,105 +1,156 @@
-"""The least-squares baselines: online 2SLS, and exact 2SLS on all rows so far."""
+"""Exact 2SLS on all rows so far, with classical or robust intervals."""
 
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
-import chex
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from jaxiv.algorithms.base import Algorithm, BlockStep, start
-from jaxiv.core.checks import POSITIVE
-from jaxiv.core.linalg import solve_psd
-from jaxiv.core.spec import number, option
+from jaxiv.algorithms import means
+from jaxiv.algorithms.base import BlockStep
+from jaxiv.algorithms.equivariant import Equivariant
+from jaxiv.algorithms.online import O2SLS as O2SLS  # where the first two releases had it
+from jaxiv.core import checks
+from jaxiv.core.linalg import has_full_rank, invert_psd, solve_psd
+from jaxiv.core.spec import field
+from jaxiv.core.tracing import is_built_in_class
 from jaxiv.core.types import ArrayLike, Estimate, Row
 
-BATCH = 4096
-
-
-class O2SLSState(NamedTuple):
-    theta: jax.Array
-    gamma: jax.Array
-    u: jax.Array  # the inverse of ridge I + sum of x_hat x_hat'
-    v: jax.Array  # the inverse of ridge I + sum of z z'
-
-
-class O2SLS(Algorithm):
-    """Online 2SLS of Della Vecchia and Basu: recursive least squares in both stages.
-
-        theta <- theta - U x_hat (x_hat' theta - y),   x_hat = gamma' z
-        gamma <- gamma - V z (x_hat - x)'
-
-    Args:
-        ridge: U and V start at I / ridge.
-        gain: "updated" applies U and V after their rank-one update, as recursive least squares does.
-            "printed" applies them before it, as the paper's appendix does, and is unstable.
-        theta0, gamma0: The starts. Zero by default.
-    """
-
-    ridge: float = number(0.1, POSITIVE, tune=POSITIVE, calmer=+1)
-    gain: str = option("updated", among=("updated", "printed"))
-    theta0: ArrayLike = number(None, ndim=None)
-    gamma0: ArrayLike = number(None, ndim=None)
-
-    def init(self, d_x: int, d_z: int) -> O2SLSState:
-        theta, gamma = start("theta0", self.theta0, d_x), start("gamma0", self.gamma0, d_z, d_x)
-        return O2SLSState(theta, gamma, jnp.eye(d_x) / self.ridge, jnp.eye(d_z) / self.ridge)
-
-    def step(self, state: O2SLSState, row: Row, t: jax.Array) -> O2SLSState:
-        x_hat = self.instrument(state, row)
-        chex.assert_equal_shape([x_hat, row.x])
-        theta_gain, u = self._absorb(state.u, x_hat)
-        gamma_gain, v = self._absorb(state.v, row.z)
-        theta = state.theta - theta_gain * (x_hat @ state.theta - row.y)
-        return O2SLSState(theta, state.gamma - jnp.outer(gamma_gain, x_hat - row.x), u, v)
-
-    def instrument(self, state: O2SLSState, row: Row) -> jax.Array:
-        return row.z @ state.gamma
-
-    def _absorb(self, inverse: jax.Array, w: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """The gain for `w`, and the inverse after adding w w' (Sherman-Morrison)."""
-        before = w @ inverse
-        shrink = 1 / (1 + before @ w)
-        gain = before * shrink if self.gain == "updated" else before
-        return gain, inverse - jnp.outer(before, before) * shrink  # in this order it stays symmetric
+BATCH = 4096  # rows: the square root of the 2^24 that float32 can count
 
 
 class TwoSLSState(NamedTuple):
     zz: jax.Array
     zx: jax.Array
     zy: jax.Array
-    # Past a million rows, float32 would round single rows away. So there the three above hold only the
+    # Past a million rows, float32 would round single rows away. So there the other fields hold only the
     # latest rows, and are moved here in batches.
     earlier: tuple[jax.Array, ...] = ()
 
 
-class TwoSLS(Algorithm):
-    """Exact 2SLS on all rows so far, with no ridge and no intercept.
+class StateWithIntervals(NamedTuple):
+    zz: jax.Array
+    zx: jax.Array
+    zy: jax.Array
+    earlier: tuple[jax.Array, ...]
+    # The sum of each product of two entries of (x, y), from which the sum of squared residuals follows for
+    # any theta. Robust intervals have a row of these for each product of two instruments.
+    squares: jax.Array
 
-    Steps only add to the moments; they are solved at checkpoints. While there are too few rows, the
-    coefficients that they do not identify are zero.
+
+def _state_of(latest: list[jax.Array], earlier: tuple[jax.Array, ...]) -> Any:
+    zz, zx, zy, *squares = latest
+    return (StateWithIntervals if squares else TwoSLSState)(zz, zx, zy, earlier, *squares)
+
+
+def _latest(state: Any) -> list[jax.Array]:
+    return jax.tree.leaves(state._replace(earlier=()))
+
+
+def _total(state: Any) -> Any:
+    """The state with its earlier rows added in."""
+    return _state_of(list(map(jnp.add, _latest(state), state.earlier)), ()) if state.earlier else state
+
+
+def _intervals(name: str, value: Any) -> str:
+    return checks.choice(name, value, ("classical", "robust"))
+
+
+class TwoSLS(Equivariant):
+    """Exact two-stage least squares on all rows so far, with no ridge and no added intercept.
+
+    Steps only add to sums, which are solved at checkpoints. While there are too few rows, the coefficients
+    that they do not identify are zero. A run warns if that is still so at its end.
+
+    Args:
+        intervals: None, "classical" (for homoskedastic errors) or "robust" (HC0). Both are exact: they use
+            every row's residual at the present estimate. Robust ones need sums of fourth powers for that,
+            about (d_z d_x)^2 / 4 numbers for each trial.
+        level: Their nominal coverage.
+        z_basis, xy_basis: Filled in from the problem, to keep rounding small where columns are nearly
+            collinear.
     """
 
     kind: ClassVar[str] = "2sls"
+    intervals: str | None = field(None, _intervals, static=True, kw_only=True)
+    level: float = field(0.95, checks.confidence, static=True, kw_only=True)
 
     def init(self, d_x: int, d_z: int) -> TwoSLSState:
-        zeros = jnp.zeros((d_z, d_z)), jnp.zeros((d_z, d_x)), jnp.zeros(d_z)
-        return TwoSLSState(*zeros, zeros if zeros[0].dtype == jnp.float32 else ())
+        zeros = self._sums(Row(jnp.zeros((1, d_z)), jnp.zeros((1, d_x)), jnp.zeros(1)))
+        return _state_of(zeros, tuple(zeros) if zeros[0].dtype == jnp.float32 else ())
 
     def step(self, state: TwoSLSState, row: Row, t: ArrayLike) -> TwoSLSState:
         # Sums do not care about order, so a stack of rows is one step too. Real data come that way.
         d_z, d_x = state.zx.shape
-        z, x, y = row.z.reshape(-1, d_z), row.x.reshape(-1, d_x), row.y.reshape(-1)
-        sums, earlier = state[:3], state.earlier
+        rows = Row(row.z.reshape(-1, d_z), row.x.reshape(-1, d_x), row.y.reshape(-1))
+        latest, earlier = _latest(state), state.earlier
         if earlier:
             move = t % BATCH == 0
-            earlier = tuple(old + jnp.where(move, new, 0) for old, new in zip(earlier, sums, strict=True))
-            sums = jax.tree.map(lambda new: jnp.where(move, 0, new), sums)
-        return TwoSLSState(sums[0] + z.T @ z, sums[1] + z.T @ x, sums[2] + y @ z, earlier)
+            earlier = tuple(old + jnp.where(move, new, 0) for old, new in zip(earlier, latest, strict=True))
+            latest = [jnp.where(move, 0, new) for new in latest]
+        added = self._sums(self._in_basis(rows))
+        return _state_of([old + new for old, new in zip(latest, added, strict=True)], earlier)
 
     def block_step(self, backend: str) -> BlockStep:
         return lambda state, rows, t: self.step(state, rows, jnp.where(t[0] % BATCH < len(t), 0, 1))
 
     def estimate(self, state: TwoSLSState) -> Estimate:
-        zz, zx, zy = map(jnp.add, state[:3], state.earlier) if state.earlier else state[:3]
-        gamma = solve_psd(zz, zx)
-        return Estimate(solve_psd(gamma.T @ zx, zy @ gamma), gamma)
+        theta, gamma = _solved(_total(state))
+        if self.z_basis is not None:
+            gamma = self.z_basis @ gamma
+        if self.xy_basis is not None:  # elimination needs no more than the ones on its diagonal
+            gamma = gamma @ invert_psd(jnp.asarray(self.xy_basis)[:-1, :-1])
+        return Estimate(self._theta_from_basis(theta), gamma)
+
+    def half_width(self, state: Any, t: jax.Array) -> jax.Array | None:
+        if self.intervals is None:
+            return None
+        sums = _total(state)
+        theta, gamma = _solved(sums)
+        squared_residuals = sums.squares @ _pair_weights(jnp.append(-theta, 1))
+        if self.intervals == "robust":
+            meat = _symmetric(squared_residuals, len(sums.zz))
+        else:
+            meat = sums.zz * squared_residuals / t
+        weights = self._direction_from_basis(gamma @ invert_psd(gamma.T @ sums.zx))
+        variance = (weights * (meat @ weights)).sum(0)
+        # With no more rows than coefficients the fit is exact, and its residuals are only rounding.
+        return means.normal_width(jnp.where(t > len(theta), t * variance, 0), t, self.level)
+
+    def identified(self, state: TwoSLSState) -> jax.Array:
+        sums = _total(state)
+        return has_full_rank(solve_psd(sums.zz, sums.zx).T @ sums.zx)
+
+    def _may_change_basis(self) -> bool:
+        return is_built_in_class(type(self))  # a subclass may read the sums
+
+    def _sums(self, rows: Row) -> list[jax.Array]:
+        z, x, y, _ = rows
+        sums = [z.T @ z, z.T @ x, y @ z]
+        if self.intervals is None:
+            return sums
+        products = _pair_products(jnp.column_stack([x, y]))
+        return [*sums, _pair_products(z).T @ products if self.intervals == "robust" else products.sum(0)]
+
+
+def _solved(sums: TwoSLSState) -> Estimate:
+    gamma = solve_psd(sums.zz, sums.zx)
+    return Estimate(solve_psd(gamma.T @ sums.zx, sums.zy @ gamma), gamma)
+
+
+def _pair_products(columns: jax.Array) -> jax.Array:
+    """The product of entries i <= j along the last axis, in the order of `np.triu_indices`."""
+    return jnp.concatenate([columns[..., i : i + 1] * columns[..., i:] for i in range(columns.shape[-1])], -1)
+
+
+def _pair_weights(weights: jax.Array) -> jax.Array:
+    """What multiplies each of the `_pair_products` of v in (weights . v)^2."""
+    first, second = np.triu_indices(len(weights))
+    return _pair_products(weights) * jnp.asarray(np.where(first == second, 1, 2), weights.dtype)
+
+
+def _symmetric(upper: jax.Array, size: int) -> jax.Array:
+    """The symmetric matrix with this upper triangle."""
+    position = np.zeros((size, size), int)
+    position[np.triu_indices(size)] = np.arange(len(upper))
+    return upper[np.maximum(position, position.T)]

@@ -1,7 +1,7 @@
 """SLIM in its first-order form (arXiv:2510.20996): GMM from one sample, by two batches of rows."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -13,10 +13,14 @@ from jaxiv.algorithms import defaults
 from jaxiv.algorithms.base import Algorithm, as_function, as_parameters, first_theta, step_size, where
 from jaxiv.core import checks
 from jaxiv.core.errors import InputError
-from jaxiv.core.spec import field, number
+from jaxiv.core.spec import field
 from jaxiv.core.types import ArrayLike, Row, Setting, Tree
 from jaxiv.models import FeatureBasis
 from jaxiv.schedules import StepRule
+
+RIDGE = (
+    0.05  # of the instruments' mean square; without it, features that are seldom met would get huge weights
+)
 
 
 class SLIMState(NamedTuple):
@@ -33,6 +37,12 @@ def _batches(name: str, value: Any) -> tuple[int, ...]:
     return tuple(checks.count(name, size, high=2**20) for size in sizes)
 
 
+def _weight(name: str, value: Any) -> Any:
+    return (
+        checks.choice(name, value, ["whiten"]) if isinstance(value, str) else checks.real(name, value, ndim=2)
+    )
+
+
 class SLIM(Algorithm):
     """Descends the GMM objective, for a linear or a nonlinear g, with no second sample.
 
@@ -47,7 +57,8 @@ class SLIM(Algorithm):
         model: A differentiable g(theta, x) with pytree parameters. None means x.theta.
         batch: The rows of the two batches.
         alpha, theta0: As in `TOSG`.
-        weight: W; by default the identity.
+        weight: W; by default the identity. "whiten" is the inverse second moment of the instruments, which
+            speeds up a nonlinear fit, because overlapping features are strongly correlated.
         instruments: A `FeatureBasis`, or a function of z, whose features are used in place of z. A model with
             more parameters than there are instruments gets `FeatureBasis()`.
     """
@@ -56,15 +67,24 @@ class SLIM(Algorithm):
     batch: tuple[int, int] = field((8, 8), _batches, static=True)
     alpha: Any = step_size()
     theta0: Tree = field(None, as_parameters, within=checks.REAL)
-    weight: ArrayLike = number(None, ndim=2)
+    weight: ArrayLike = field(None, _weight, within=checks.REAL)
     instruments: Any = field(None, as_function)
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.weight is not None and not checks.traced(self.weight):
+        if isinstance(self.weight, np.ndarray):
             square = self.weight.shape[0] == self.weight.shape[1] and np.allclose(self.weight, self.weight.T)
             if not square or np.linalg.eigvalsh(self.weight)[0] < -1e-12 * self.weight.trace():
                 raise InputError("SLIM.weight must be symmetric and positive semi-definite")
+
+    def resolve(self, setting: Setting) -> Self:
+        if not isinstance(self.weight, str):
+            return super().resolve(setting)
+        _, (z, _) = defaults.on_draws(setting, Partial(SLIM._slopes, self.replace(weight=None)))
+        xp, second_moments = checks.namespace(z), z.T @ z / len(z)
+        ridge = RIDGE * second_moments.trace() / len(second_moments)
+        weight = xp.linalg.inv(second_moments + ridge * xp.eye(len(second_moments)))
+        return self.replace(weight=(weight + weight.T) / 2).resolve(setting)
 
     def init(self, d_x: int, d_z: int) -> SLIMState:
         theta = first_theta(self.model, self.theta0, d_x)
@@ -75,16 +95,21 @@ class SLIM(Algorithm):
         return SLIMState(theta, jnp.zeros((len(moment), size)), moment, self.alpha.init(theta))
 
     def step(self, state: SLIMState, row: Row, t: jax.Array) -> SLIMState:
-        (first, second), (theta, jacobian, moment, memory) = self.batch, state
-        done, place = jnp.divmod(t - 1, first + second)
-        fitted, slope = jax.value_and_grad(self.model or jnp.vdot)(theta, row.x)
+        jacobian_rows, moment_rows = self.batch
+        updates, position = jnp.divmod(t - 1, jacobian_rows + moment_rows)
+        fitted, slope = jax.value_and_grad(self.model or jnp.vdot)(state.theta, row.x)
         slope, unravel = ravel_pytree(slope)
         z = self._features(row.z, len(slope))
-        jacobian = jnp.where(place == 0, 0, jacobian) + jnp.outer(z * (place < first) / first, slope)
-        moment = jnp.where(place == 0, 0, moment) + z * (fitted - row.y) * (place >= first) / second
+
+        in_first_batch = position < jacobian_rows
+        jacobian, moment = (jnp.where(position == 0, 0, sums) for sums in (state.jacobian, state.moment))
+        jacobian += jnp.outer(jnp.where(in_first_batch, z, 0) / jacobian_rows, slope)
+        moment += z * jnp.where(in_first_batch, 0, fitted - row.y) / moment_rows
+
         gradient = (moment if self.weight is None else self.weight @ moment) @ jacobian
-        moved = self.alpha.descend(theta, unravel(gradient), memory, done + 1)
-        theta, memory = where(place == first + second - 1, moved, (theta, memory))
+        moved = self.alpha.descend(state.theta, unravel(gradient), state.memory, updates + 1)
+        batches_end = position == jacobian_rows + moment_rows - 1
+        theta, memory = where(batches_end, moved, (state.theta, state.memory))
         return SLIMState(theta, jacobian, moment, memory)
 
     def regression(self) -> Callable[[Tree, jax.Array], jax.Array] | None:

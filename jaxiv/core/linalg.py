@@ -1,32 +1,109 @@
-"""Arithmetic for one stream. There is no LAPACK call, so it batches and lowers anywhere."""
+"""Small linear algebra on second moments, whose results do not depend on the units of the columns."""
 
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+
+from jaxiv.core.checks import namespace
 
 LONGEST_UNROLLED = 16
+COLLINEAR = 1e-13  # a share of a column's mean square that float64 cannot tell from zero
+NEGLIGIBLE = 1e-3  # of a residual's size
 
 
 def solve_psd(matrix: jax.Array, right: jax.Array, unroll: bool = False) -> jax.Array:
     """Solve `matrix @ out = right` by Gauss-Jordan elimination, for a positive semi-definite matrix.
 
-    A direction that the data have not reached yet gets a zero coefficient, so a stream with fewer rows
-    than columns has a finite estimate. `unroll` compiles more slowly and runs faster, for use at every step.
+    There is no LAPACK call, so it batches and lowers anywhere. A direction that the data have not reached
+    yet gets a zero coefficient, so a stream with fewer rows than columns has a finite estimate. `unroll`
+    compiles more slowly and runs faster, for use at every step.
     """
-    d = len(matrix)
-    floor = 8 * d * jnp.finfo(matrix.dtype).eps * jnp.abs(jnp.diagonal(matrix))
+    size = len(matrix)
+    smallest_pivots = 8 * size * jnp.finfo(matrix.dtype).eps * jnp.abs(jnp.diagonal(matrix))
 
     def eliminate(table: jax.Array, k: Any) -> tuple[jax.Array, None]:
         pivot = table[k, k]
-        empty = pivot <= floor[k]  # false for NaN, which must spread
-        row = jnp.where(empty, 0, table[k] / jnp.where(empty, 1, pivot))
-        return jnp.where((jnp.arange(d) == k)[:, None], row, table - jnp.outer(table[:, k], row)), None
+        empty = pivot <= smallest_pivots[k]  # false for NaN, which must spread
+        pivot_row = jnp.where(empty, 0, table[k] / jnp.where(empty, 1, pivot))
+        is_pivot_row = (jnp.arange(size) == k)[:, None]
+        return jnp.where(is_pivot_row, pivot_row[None], table - jnp.outer(table[:, k], pivot_row)), None
 
     table = jnp.column_stack([matrix, right])
-    if unroll and d <= LONGEST_UNROLLED:
-        for k in range(d):
+    if unroll and size <= LONGEST_UNROLLED:
+        for k in range(size):
             table, _ = eliminate(table, k)
     else:
-        table, _ = jax.lax.scan(eliminate, table, jnp.arange(d))
-    return table[:, d:].reshape(right.shape)
+        table, _ = jax.lax.scan(eliminate, table, jnp.arange(size))
+    return table[:, size:].reshape(right.shape)
+
+
+def invert_psd(matrix: jax.Array) -> jax.Array:
+    """The inverse by `solve_psd`, with a row of zeros for each direction that the matrix lacks."""
+    return solve_psd(matrix, jnp.eye(len(matrix), dtype=matrix.dtype))
+
+
+def has_full_rank(sums: jax.Array) -> jax.Array:
+    """Whether these sums of products of columns are further from singular than their rounding reaches.
+
+    A sum of some thousand terms can be off by a few hundred times the precision of one.
+    """
+    inflation = jnp.diagonal(sums) * jnp.diagonal(invert_psd(sums))
+    return ((inflation > 0) & (inflation * jnp.finfo(sums.dtype).eps < 1 / 256)).all()
+
+
+def residualize(second_moments: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Gram-Schmidt on the host: the residual of each column on those before it.
+
+    Returns:
+        A matrix whose column j holds the weights of residual j, and the share of each column's mean square
+        that its residual has. A column with no residual, being zero or collinear, is left as it is with a
+        share of 1.
+    """
+    size, sizes = len(second_moments), np.sqrt(np.diagonal(second_moments))
+    if np.count_nonzero(second_moments) == np.count_nonzero(sizes):  # orthogonal, and perhaps very wide
+        return np.eye(size), np.ones(size)
+    sizes = np.where(sizes > 0, sizes, 1)
+    correlations = second_moments / np.outer(sizes, sizes)
+    kept = _independent_columns(correlations)
+    root = np.linalg.cholesky(correlations[np.ix_(kept, kept)])
+    weights, shares = np.eye(size), np.ones(size)
+    weights[np.ix_(kept, kept)] = np.triu(np.linalg.inv(root / np.diagonal(root)).T)
+    shares[kept] = np.diagonal(root) ** 2
+    # What is zero but for rounding must be the same on every machine, as saved runs are compared.
+    weights[np.abs(weights) < NEGLIGIBLE * np.sqrt(shares)] = 0
+    return weights * sizes / sizes[:, None], shares
+
+
+def _independent_columns(correlations: np.ndarray) -> list[int]:
+    """Those that are no combination of the columns before them."""
+    root = np.zeros_like(correlations)
+    for j in range(len(correlations)):
+        remainder = correlations[j:, j] - root[j:, :j] @ root[j, :j]
+        if remainder[0] > COLLINEAR:
+            root[j:, j] = remainder / np.sqrt(remainder[0])
+    return np.flatnonzero(np.diagonal(root)).tolist()
+
+
+def pseudo_inverse(second_moments: Any) -> Any:
+    """A generalised inverse that drops a direction for being collinear, and never for its units."""
+    xp = namespace(second_moments)
+    squares = xp.diagonal(second_moments)
+    sizes = xp.sqrt(xp.where(squares > 0, squares, 1))
+    units = xp.outer(sizes, sizes)
+    return xp.linalg.pinv(second_moments / units, hermitian=True) / units
+
+
+def smallest_share(part: np.ndarray, second_moments: np.ndarray) -> float:
+    """The least v' part v / v' second_moments v over all v. It is 0 if rounding could account for it."""
+    weights, _ = residualize(second_moments)
+    rebased = weights.T @ second_moments @ weights
+    squares = np.diagonal(rebased)
+    if not (squares > COLLINEAR * np.diagonal(second_moments)).all():
+        return 0.0
+    units = np.sqrt(np.outer(squares, squares))
+    root = np.linalg.inv(np.linalg.cholesky(rebased / units + COLLINEAR * np.eye(len(units))))
+    share = np.linalg.eigvalsh(root @ (weights.T @ part @ weights / units) @ root.T)[0]
+    rounding = 16 * np.finfo(float).eps * (np.diagonal(second_moments) / squares).max()
+    return float(share) if share > max(rounding, 10 * COLLINEAR) else 0.0

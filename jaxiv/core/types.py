@@ -8,6 +8,7 @@ import jax
 
 from jaxiv.core.checks import namespace
 from jaxiv.core.errors import InputError, warn
+from jaxiv.core.linalg import pseudo_inverse
 from jaxiv.core.spec import Spec
 
 Tree: TypeAlias = Any
@@ -133,7 +134,7 @@ class Moments(_Moments):
     @property
     def first_stage(self) -> ArrayLike:
         """The coefficients of the linear projection of X on Z."""
-        return namespace(self).linalg.pinv(self.zz, hermitian=True) @ self.zx
+        return pseudo_inverse(self.zz) @ self.zx
 
     @property
     def fitted(self) -> ArrayLike:
@@ -146,7 +147,7 @@ class Moments(_Moments):
         z, x, y, x2 = rows
         n, u = len(y), y - x @ theta
         zz, zx = z.T @ z / n, z.T @ x / n
-        m = z @ (namespace(rows).linalg.pinv(zz, hermitian=True) @ zx) if x2 is None else x2
+        m = z @ (pseudo_inverse(zz) @ zx) if x2 is None else x2
         h, zu = m.T @ x / n, z * u[:, None]
         xx = x.T @ x / n
         moments = cls(zz, zx, xx, (h + h.T) / 2, u @ x / n, u @ m / n, u @ u / n, zu.T @ zu / n)
@@ -177,9 +178,10 @@ class Setting:
         averaged: Whether the iterates will be averaged.
         edition: Of the rule for default steps.
         rows: Gives draws from the problem.
+        theta: The coefficients whose residual is the u of the moments. By default zero.
     """
 
-    EDITION = 2
+    EDITION = 3
     """Of the rule for default steps. A folder records it, and carries on with the rule that it began with."""
 
     def __init__(
@@ -189,14 +191,26 @@ class Setting:
         averaged: bool = False,
         edition: int = EDITION,
         rows: Callable[[], Row] | None = None,
+        theta: ArrayLike = None,
     ) -> None:
         self._moments, self.steps, self.averaged = functools.cache(moments), steps, averaged
         self.edition, self._rows = edition, rows and functools.cache(rows)
+        self._theta = theta
         self.defaults: dict[Callable[..., Any], Any] = {}  # the step that each rule has given here
 
     @property
     def moments(self) -> Moments:
         return self._moments()
+
+    @property
+    def xy_moments(self) -> ArrayLike:
+        """The second moments of the vector (x, y)."""
+        m = self.moments
+        xp = namespace((m, self._theta))
+        theta = xp.zeros(len(m.xx)) if self._theta is None else self._theta
+        xy = m.xx @ theta + m.xu
+        yy = theta @ (xy + m.xu) + m.uu
+        return xp.vstack([xp.column_stack([m.xx, xy]), xp.append(xy, yy)])
 
     @property
     def rows(self) -> Row:
@@ -206,4 +220,4 @@ class Setting:
         return self._rows()
 
     def changed(self, steps: int, averaged: bool) -> "Setting":
-        return Setting(self._moments, steps, averaged, self.edition, self._rows)
+        return Setting(self._moments, steps, averaged, self.edition, self._rows, self._theta)

@@ -4,6 +4,7 @@ This decides where fingerprints cannot: after an upgrade, on other hardware, and
 """
 
 import dataclasses
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -60,11 +61,24 @@ def _same_states(saved: Part, few: Part) -> bool:
     points, trials = len(few.state[0]), few.state[0].shape[-1]
     agree = np.ones((points, trials), bool)
     for old, new in zip(saved.state, few.state, strict=True):
+        rounding = _rounding_of_its_shape(new, few.state)
         old, new = old.view(new.dtype)[..., :trials].astype(float), new.astype(float)
         with np.errstate(all="ignore"):
             spread = np.median(np.abs(old - np.median(old, -1, keepdims=True)), -1, keepdims=True)
-        agree &= _close(old, new, spread).reshape(points, -1, trials).all(1)
+            only_rounding = (np.abs(old) <= rounding) & (np.abs(new) <= rounding)
+        agree &= (_close(old, new, spread) | only_rounding).reshape(points, -1, trials).all(1)
     return bool(agree.mean() >= 0.75)
+
+
+def _rounding_of_its_shape(leaf: np.ndarray, state: Sequence[np.ndarray]) -> np.ndarray:
+    """The last digits of the leaves that are like this one.
+
+    A compensated sum keeps what rounding dropped from such a leaf, and that differs between compilers.
+    """
+    if leaf.dtype.kind != "f":
+        return np.zeros(())
+    alike = [np.abs(other) for other in state if (other.shape, other.dtype) == (leaf.shape, leaf.dtype)]
+    return 4 * np.finfo(leaf.dtype).eps * np.fmax.reduce(alike)
 
 
 def _close(old: np.ndarray, new: np.ndarray, spread: np.ndarray) -> np.ndarray:

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from jaxiv.algorithms import CSO, O2SLS, OTSG, S2SLS, SGMM, TOSG, Algorithm
+from jaxiv.algorithms.gmm import DEFAULT_STEPS
 from jaxiv.core.errors import InputError
 from jaxiv.core.types import Row
 from jaxiv.engine.precision import precision
@@ -37,6 +38,7 @@ class Stream:
     steps: int
     state: list[np.ndarray]
     waiting: np.ndarray  # TOSG's rows (instruments, x, y) that have not met their match
+    scaling: str = "published"  # of S2SLS and SGMM; a fit that was saved without it had no other
 
     @classmethod
     def start(cls, method: str, pilot: Sums, instruments: np.ndarray) -> Self:
@@ -58,7 +60,7 @@ class Stream:
                 f"{method.upper()} needs a pilot of over {2 * len(white_z) + 2} rows, and has {n}"
             )
         waiting = np.zeros((0, len(white_z) + len(white_x) + 1))
-        stream = cls(method, white_z, white_x, pilot.solve(), gamma0, offset, 0, [], waiting)
+        stream = cls(method, white_z, white_x, pilot.solve(), gamma0, offset, 0, [], waiting, "invariant")
         with precision(FLOAT64):
             state = stream.algorithm().init(*gamma0.shape[::-1])
             return dataclasses.replace(stream, state=[np.asarray(leaf) for leaf in jax.tree.leaves(state)])
@@ -67,10 +69,13 @@ class Stream:
         step = PowerLaw(1.0, 1.0, self.offset)
         if self.method == "tosg":
             return TOSG(step)
+        averaged_step = DEFAULT_STEPS[self.scaling]
         if self.method == "s2sls":
-            return S2SLS(PowerLaw(1.0, 0.501), self.offset)
+            return S2SLS(averaged_step, self.offset, scaling=self.scaling)
         if self.method == "sgmm":  # the number of rows to come is not known, so the pilot's stands in
-            return SGMM(PowerLaw(1.0, 0.501), self.offset, warm_up=round(10 * self.offset**0.5))
+            return SGMM(
+                averaged_step, self.offset, warm_up=round(10 * self.offset**0.5), scaling=self.scaling
+            )
         if self.method == "o2sls":
             return O2SLS(self.offset, gamma0=self.gamma0)
         return (OTSG if self.method == "otsg" else CSO)(step, step, gamma0=self.gamma0)

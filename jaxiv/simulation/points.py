@@ -49,3 +49,7 @@ def points_of(request: Request, routes: list[Routes], edition: int) -> list[list
             with blaming(request, [index], place):
                 found[index].append(Point(*problems[key], algorithm, algorithm).at(route, values))
     return found
+
+
+def one_for_each_problem(points: list[Point]) -> list[Point]:
+    return list({id(point.problem): point for point in points}.values())

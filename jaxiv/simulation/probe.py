@@ -75,7 +75,8 @@ def check_problem(problem: Problem, algorithm: Algorithm) -> Row:
 
 def setting_for(problem: Problem, steps: int, edition: int = Setting.EDITION) -> Setting:
     moments = functools.partial(theory.moments_with_tails, problem)
-    return Setting(moments, steps, edition=edition, rows=functools.partial(theory.sample_rows, problem))
+    rows = functools.partial(theory.sample_rows, problem)
+    return Setting(moments, steps, edition=edition, rows=rows, theta=problem.truth().theta)
 
 
 def resolve(problem: Problem, algorithm: Algorithm, steps: int, edition: int = Setting.EDITION) -> Algorithm:

@@ -8,9 +8,11 @@ from jaxiv.core import files
 from jaxiv.storage.describe import difference, without_code
 from jaxiv.storage.fingerprint import Fingerprint
 
-FORMAT, FORMAT_VERSION = "jaxiv checkpoint", 2
+FORMAT, FORMAT_VERSION = "jaxiv checkpoint", 3
 EDITION = "defaults_edition"
 MAY_GROW = ("steps", "trials", "checkpoints")
+# Fields that came with edition 3, each with the values that a run which began before it carries on under.
+LATER_FIELDS = {"scaling": ("invariant", "published"), "level": (0.95,)}
 
 
 class Manifest(NamedTuple):
@@ -38,6 +40,8 @@ class Manifest(NamedTuple):
     def change_to(self, new: "Manifest", follows_horizon: bool) -> str | None:
         """What makes `new` another study, in words. Its steps, trials and checkpoints may differ."""
         before, now = (without_code(json.loads(json.dumps(one.config))) for one in (self, new))
+        if before[EDITION] < 3:
+            before, now = _without_later_fields(before), _without_later_fields(now)
         if follows_horizon and before["steps"] != now["steps"]:
             return (
                 f"its step sizes depend on the horizon, which was {before['steps']} and is now {now['steps']}"
@@ -63,6 +67,15 @@ class Manifest(NamedTuple):
         if self.fingerprint and new.fingerprint:
             return new.fingerprint.comparable(self.fingerprint)
         return not (self.fingerprint or new.fingerprint) and without_code(self.config) == self.config
+
+
+def _without_later_fields(described: Any) -> Any:
+    if isinstance(described, list):
+        return [_without_later_fields(item) for item in described]
+    if not isinstance(described, dict):
+        return described
+    kept = (name for name, value in described.items() if value not in LATER_FIELDS.get(name, ()))
+    return {name: _without_later_fields(described[name]) for name in kept}
 
 
 def shrinking(old: dict[str, Any], new: dict[str, Any]) -> str | None:

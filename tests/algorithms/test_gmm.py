@@ -1,15 +1,21 @@
 """S2SLS, SGMM and SLIM, against plain loops and closed forms."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from designs import DESIGNS
 from helpers import assert_within_error
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 import jaxiv
 from jaxiv import S2SLS, SGMM, SLIM, theory
 
 PROBLEM = jaxiv.HeteroskedasticIV(2, 4, heteroskedasticity=0.6)
+ROWS, PILOT = 600, 56
 
 
 def test_the_closed_forms_of_the_published_design():
@@ -21,10 +27,11 @@ def test_the_closed_forms_of_the_published_design():
 
 
 @pytest.mark.parametrize("warm_up", [None, 30])
-def test_the_recursion_matches_a_plain_loop(warm_up, x64):
+def test_the_published_recursion_matches_a_plain_loop(warm_up, x64):
     z, x, y, _ = rows = jaxiv.draw(PROBLEM, 400)
     n0, step = 200, jaxiv.PowerLaw(0.05, 0.501)
     algorithm = S2SLS(step, n0) if warm_up is None else SGMM(step, n0, warm_up=warm_up)
+    algorithm = algorithm.replace(scaling="published")
     piloted = jax.lax.scan(
         lambda state, now: (algorithm.step(state, *now), None),
         algorithm.init(2, 4),
@@ -51,6 +58,57 @@ def test_the_recursion_matches_a_plain_loop(warm_up, x64):
             v = zi * (xi @ anchor - yi) / np.sqrt(np.mean(np.square(residuals)))
         p, inverse = p + (np.outer(zi, xi) - p) / (n0 + i), inverse + (np.outer(v, v) - inverse) / (n0 + i)
     np.testing.assert_allclose(jaxiv.replay(algorithm, *rows).theta, np.mean(path[1:], 0), rtol=1e-7)
+
+
+@functools.cache
+def rows_of(design):
+    return jaxiv.draw(DESIGNS[design], 10 * ROWS)
+
+
+def test_the_invariant_recursion_matches_a_plain_loop():
+    z, x, y = rows = [column[:ROWS] for column in rows_of("a skewed variable")[:3]]
+    path, clipped = [], 0
+    for t in range(PILOT, ROWS):
+        if t % (64 if t >= PILOT + 64 else 8) == 0:
+            fitted = z @ np.linalg.lstsq(z[:t], x[:t])[0]
+            inverse = np.linalg.inv((fitted[:t].T @ x[:t] + x[:t].T @ x[:t] / t) / t)
+            load = np.einsum("ti,ij,tj", x[:t], inverse, x[:t]) / t
+        theta = path[-1] if path else inverse @ (y[:t] @ fitted[:t] + y[:t] @ x[:t] / t) / t
+        gain, alpha = inverse @ fitted[t], (t + 1 - PILOT) ** -0.67
+        damping = max(1 + 2 * load * alpha, alpha * abs(gain @ x[t]))
+        clipped += damping > 1 + 2 * load * alpha
+        path.append(theta - alpha / damping * gain * (x[t] @ theta - y[t]))
+    assert clipped
+    np.testing.assert_allclose(jaxiv.replay(S2SLS(pilot=PILOT), *rows).theta, np.mean(path, 0), rtol=1e-7)
+
+
+def any_change(generator, size):
+    """An invertible matrix that mixes all columns, and whose units differ by up to a thousand times."""
+    rotation = np.linalg.qr(generator.normal(size=(size, size)))[0]
+    return (rotation * generator.uniform(0.3, 3, size)) * 10 ** generator.uniform(-1.5, 1.5, size)
+
+
+@pytest.mark.parametrize(
+    "algorithm", [S2SLS(pilot=PILOT), SGMM(pilot=PILOT, warm_up=50)], ids=["S2SLS", "SGMM"]
+)
+@settings(max_examples=12)
+@given(design=st.sampled_from(["a skewed variable", "a square", "a rare dummy"]), seed=st.integers(0, 1000))
+def test_a_change_of_basis_changes_the_estimate_as_it_changes_2sls(algorithm, design, seed):
+    """In a third of the trials with a dummy, it is zero all through the pilot."""
+    generator = np.random.default_rng(seed)
+    chosen = generator.integers(10 * ROWS, size=ROWS)
+    z, x, y = (column[chosen] for column in rows_of(design)[:3])
+    to_z, to_x, unit = any_change(generator, 5), any_change(generator, 4), 10 ** generator.uniform(-4, 4)
+    shift = generator.normal(size=4)
+    theta = jaxiv.replay(algorithm, z, x, y).theta
+    changed = jaxiv.replay(algorithm, z @ to_z, x @ to_x, unit * (y + x @ shift)).theta
+    np.testing.assert_allclose(to_x @ changed / unit - shift, theta, rtol=1e-4, atol=1e-6)
+
+
+def test_random_scaling_covers_on_markov_rows():
+    trials, problem = 512, jaxiv.Markov(jaxiv.LinearIV(1, 2, rho=2.0), 0.9)
+    result = jaxiv.simulate(problem, [S2SLS(), SGMM()], 30_000, trials, checkpoints=1)
+    assert (result["coverage"] >= 0.9).all()
 
 
 def test_each_reaches_its_variance_and_covers_and_sgmm_wins():
@@ -102,3 +160,13 @@ def test_slim_converges_from_one_sample_with_its_defaults():
     assert errors[1] < errors[0] / 5 and errors[1] < 10 * theory.efficiency_bound(problem, 100_000)
     nonlinear = jaxiv.simulate(jaxiv.NonlinearIV(), SLIM(jaxiv.FeatureBasis()), 100_000, 32, checkpoints=1)
     assert nonlinear["function_error"][-1] < 0.265 / 2  # that of plain regression
+
+
+def test_slim_says_when_it_is_behind_plain_regression_and_its_advice_works():
+    algorithms = {"plain": SLIM(jaxiv.MLP()), "whitened": SLIM(jaxiv.MLP(), weight="whiten")}
+    with pytest.warns(
+        jaxiv.JaxivWarning, match=r'^plain.*no instruments \(0.2\d\).*weight="whiten"'
+    ) as caught:
+        result = jaxiv.simulate(jaxiv.NonlinearIV("abs"), algorithms, 40_000, 32, checkpoints=1)
+    plain, whitened = result["function_error"].values[:, -1]
+    assert whitened < 0.265 < plain and len(caught) == 1

@@ -16,6 +16,7 @@ SAVED = DATA / "release-1"
 NUMBERS = json.loads((SAVED / "numbers.json").read_text())
 # Defaults that gave a wrong result. The rows are still float64, and a 95% interval still gets a 95% line.
 CORRECTED = {("jaxiv.draw", "dtype"), ("jaxiv.plots.coverage", "level")}
+CORRECTED |= {("jaxiv.Setting", "edition")}  # it is always the latest
 # Sixty steps are too few for some of these problems, and jaxiv says so.
 pytestmark = pytest.mark.filterwarnings("ignore::jaxiv.JaxivWarning")
 
@@ -66,8 +67,12 @@ def test_an_edit_since_the_release_is_noticed(name, value, tmp_path, monkeypatch
 
 
 def test_every_public_name_and_signature_stays():
+    assert_signatures_stay(SAVED / "names.json")
+
+
+def assert_signatures_stay(names):
     now = released.public_names()
-    for name, before in json.loads((SAVED / "names.json").read_text()).items():
+    for name, before in json.loads(names.read_text()).items():
         assert name in now
         positional = [p for p in before if p[1].startswith("POSITIONAL")]
         assert [p[:2] for p in now[name][: len(positional)]] == [p[:2] for p in positional], name
