@@ -1,6 +1,8 @@
 """What holds for every algorithm and every problem. Above all, the fast engine equals the plain one."""
 
 import functools
+import itertools
+import warnings
 from typing import NamedTuple
 
 import chex
@@ -8,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from designs import DESIGNS
 
 import jaxiv
 from jaxiv import CSO, OTSG, SGD, SLIM, TOSG, Averaged, Drifting, FeatureBasis, Markov, Policy, PowerLaw
@@ -68,7 +71,9 @@ ALGORITHMS = {
     "o2sls": jaxiv.O2SLS(2.0),
     "2sls": jaxiv.TwoSLS(),
     "averaged": Averaged(CSO(STEP, STEP), 5, "sandwich"),
+    "2sls, robust": jaxiv.TwoSLS(intervals="robust"),
     "s2sls": jaxiv.S2SLS(STEP, 20),
+    "sgmm, published": jaxiv.SGMM(STEP, 20, warm_up=8, scaling="published"),
     "sgmm": jaxiv.SGMM(STEP, 20, warm_up=8, intervals="plug_in"),
     "slim": SLIM(None, (2, 3), STEP),
     "randomised": Langevin(STEP),
@@ -97,6 +102,37 @@ def built_in(base):
 def test_nothing_is_left_out():
     assert built_in(jaxiv.Algorithm) <= set(map(type, ALGORITHMS.values()))
     assert built_in(jaxiv.Problem) - {jaxiv.StatefulProblem} <= set(map(type, PROBLEMS.values()))
+
+
+WITH_DEFAULTS = {
+    "TwoSLS": jaxiv.TwoSLS(intervals="robust"),
+    "S2SLS": jaxiv.S2SLS(),
+    "SGMM": jaxiv.SGMM(),
+    "published": jaxiv.S2SLS(scaling="published"),
+    "O2SLS": jaxiv.O2SLS(),
+    "TOSG": TOSG(),
+    "SGD": SGD(),
+    "OTSG": OTSG(),
+    "CSO": CSO(),
+    "Averaged": Averaged(OTSG()),
+    "SLIM": SLIM(),
+}
+
+
+@pytest.mark.parametrize("design", [name for name in DESIGNS if name != "a calendar year"])
+def test_on_a_real_design_every_algorithm_converges_or_warns(design):
+    assert built_in(jaxiv.Algorithm) <= set(map(type, WITH_DEFAULTS.values()))
+    trials = 64
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", jaxiv.JaxivWarning)
+        result = jaxiv.simulate(DESIGNS[design], WITH_DEFAULTS, 10_000, trials, checkpoints=1)
+    warned = {str(warning.message).partition(":")[0] for warning in caught}
+    assert not warned & {"TwoSLS", "S2SLS", "SGMM"}
+    measures = jaxiv.performance(result)
+    for name in WITH_DEFAULTS.keys() - warned:
+        its = measures.sel(algorithm=name)
+        assert (its["rmse"] ** 2 < 2 * measures["rmse"].sel(algorithm="TwoSLS") ** 2).all(), name
+        assert not (its["coverage"] < 0.93 - 3 * (0.93 * 0.07 / trials) ** 0.5).any(), name
 
 
 def at_each_scale(algorithm):
@@ -138,16 +174,20 @@ def test_an_algorithm_is_a_pytree_whose_step_keeps_the_form_of_its_state(name, t
         assert jaxiv.load_study(tmp_path / "study.toml").algorithms == {name: algorithm}
 
 
-@pytest.mark.parametrize("name", ["otsg", "cso", "2sls"])
+@pytest.mark.parametrize("name", ["otsg", "cso", "2sls", "2sls, robust", "s2sls", "sgmm"])
 def test_a_block_step_equals_its_steps_and_is_not_inherited(name, x64):
     algorithm = ALGORITHMS[name].replace(**({"radius": None} if name == "otsg" else {}))
     z, x, y = (np.random.default_rng(i).normal(size=(8, *shape)) for i, shape in enumerate([(3,), (2,), ()]))
-    start = jax.tree.map(lambda a: a + 0.3, algorithm.init(2, 3))
-    state, t = start, np.arange(5.0, 13.0)
-    for i in range(2, 7):
-        state = algorithm.step(state, jaxiv.Row(z[i], x[i], y[i]), t[i])
-    padded = jaxiv.Row(*((a.T * np.isin(np.arange(8), range(2, 7))).T for a in (z, x, y)))
-    chex.assert_trees_all_close(block_step_of(algorithm, "gpu")(start, padded, t), state, rtol=1e-12)
+    step, block_step = jax.jit(algorithm.step), jax.jit(block_step_of(algorithm, "gpu"))
+    state = algorithm.init(2, 3)
+    for first, taken in itertools.product([1, 9, 17, 25, 33], [range(2), range(2, 7), range(7, 8)]):
+        inside, t = np.isin(np.arange(8), taken), np.arange(first, first + 8.0)
+        padded = jaxiv.Row(*((a.T * inside).T for a in (z, x, y)))
+        in_one_call = block_step(state, padded, np.where(inside, t, t[inside].max()))
+        for i in taken:
+            state = step(state, jaxiv.Row(z[i], x[i], y[i]), t[i])
+        chex.assert_trees_all_close(in_one_call, state, rtol=1e-9, atol=1e-12)
+    assert np.abs(algorithm.estimate(state).theta).min() > 0
 
     class Changed(type(algorithm)):
         def step(self, state, row, t):
@@ -157,7 +197,8 @@ def test_a_block_step_equals_its_steps_and_is_not_inherited(name, x64):
 
 
 def test_there_is_no_block_step_with_a_projection_an_optimizer_or_a_learned_first_stage():
-    assert {name for name, one in ALGORITHMS.items() if block_step_of(one, "gpu")} == {"cso", "2sls"}
+    offered = {name for name, algorithm in ALGORITHMS.items() if block_step_of(algorithm, "gpu")}
+    assert offered == {"cso", "2sls", "2sls, robust", "s2sls", "sgmm"}
 
 
 def test_a_block_of_rows_gives_the_same_numbers_through_both_engines():

@@ -18,10 +18,12 @@ from typing import Any
 import numpy as np
 
 from jaxiv.algorithms import CSO, OTSG, SGD, TOSG, Algorithm, Averaged
+from jaxiv.core.linalg import smallest_share
 from jaxiv.core.types import Moments, Setting
 from jaxiv.engine.noise import MAX_STEPS
 from jaxiv.problems import StatefulProblem
 from jaxiv.schedules import Constant, FreeForm, PowerLaw
+from jaxiv.simulation import strength
 from jaxiv.simulation.points import Point
 
 ILL_CONDITIONED = 20  # below it, a run that has not converged is merely short
@@ -62,18 +64,22 @@ def _tolerated(point: Point, condition: float) -> float:
 
 
 def _message(point: Point, condition: float, needed: float) -> str:
-    m = point.setting.moments
-    remedies = [f"run {_rounded_up(needed)} steps"] if needed < math.inf else []
+    moments, steps = point.setting.moments, point.setting.steps
+    method, has_intervals = _method(point.algorithm), isinstance(point.algorithm, Averaged)
+    remedies = [f"run {strength.rounded_up(needed)} steps"] if needed < math.inf else []
     if _whitening_is_enough(point):
         remedies.append("whiten the instruments and the fitted regressors")
-    if m.identified and np.linalg.eigvalsh(m.fitted)[0] > 1e-12 * m.xx.trace():
-        remedies.append("use TwoSLS, which conditioning does not slow")
-    harm = "its error and slope are those of a transient"
-    if isinstance(point.algorithm, Averaged):
-        harm = "the intervals cannot be trusted"
+    if strength.explained_share(moments) > 0:
+        remedies.append(strength.advice(moments, steps, has_intervals))
+    cause = "the columns are uncentred, correlated, heavy-tailed or of unequal sizes"
+    if smallest_share(_curvature(method, moments), moments.xx) < strength.WEAK:
+        cause = strength.describe(moments, _curvature(method, moments))
+    harm = (
+        "the intervals cannot be trusted" if has_intervals else "its error and slope are those of a transient"
+    )
     return (
-        f"{point.setting.steps:,} steps are too few for the problem's conditioning (condition number "
-        f"{_rounded_up(condition)}): theta is still biased, so {harm}; "
+        f"{steps:,} steps are too few for the problem's conditioning (condition number "
+        f"{strength.rounded_up(condition)}; {cause}). Theta is still biased, so {harm}; "
         f"{', or '.join(remedies) or 'with these steps no horizon is enough'}"
     )
 
@@ -92,12 +98,6 @@ def _whitening_is_enough(point: Point) -> bool:
     setting = Setting(lambda: white, point.setting.steps)
     theta = point.problem.truth().theta @ root
     return _steps_needed(fresh.resolve(setting), setting, theta) <= setting.steps
-
-
-def _rounded_up(number: float) -> str:
-    """To two digits."""
-    unit = 10 ** max(int(math.log10(number)) - 1, 0)
-    return f"{math.ceil(number / unit) * unit:,}"
 
 
 def _method(algorithm: Algorithm) -> Any:
