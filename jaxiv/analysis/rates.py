@@ -3,20 +3,21 @@
 import dataclasses
 import json
 from collections.abc import Sequence
-from typing import Any, Unpack
+from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 import xarray as xr
 
 from jaxiv.algorithms import TOSG, Algorithm
+from jaxiv.analysis.jackknife import jackknife, uncertainty
 from jaxiv.core import checks
 from jaxiv.core.errors import InputError, warn
-from jaxiv.execution.tally import GROUPS, group_sizes
 from jaxiv.problems import Problem
 from jaxiv.schedules import Theorem1
 from jaxiv.simulation.request import TRIALS, Options
 from jaxiv.simulation.simulate import simulate
 from jaxiv.storage.results import each_trial, variable
+from jaxiv.storage.trials import refreshed
 
 WINDOW_FACTOR = 10**1.5  # the default window is the last decade and a half
 BENT = 0.1  # a change of slope across the window that matters, if it is also beyond noise
@@ -66,7 +67,7 @@ def fit_rate(
 ) -> Rate:
     """The least-squares slope of log(mean error) on log(step).
 
-    The interval comes from resampling whole trials, because the checkpoints of one trial are correlated.
+    The interval is a jackknife over whole trials, because the checkpoints of one trial are correlated.
     It covers Monte Carlo error only. A warning says when the curve bends in the window, is flat, or falls
     faster than 1 / t, as only a transient can.
 
@@ -75,55 +76,95 @@ def fit_rate(
         window: The first and last step to fit. By default the last decade and a half.
         metric: "mse", or another metric such as "first_stage_error".
         level: Of the interval.
-        resamples, seed: Of the bootstrap.
+        resamples, seed: Of the bootstrap that gives `std_error`, and tells a bend from noise.
     """
-    errors = each_trial(result, metric)
-    errors = errors.squeeze([d for d, n in errors.sizes.items() if n == 1 and d not in ("step", "trial")])
+    level = checks.confidence("level", level)
+    errors = _one_curve(each_trial(refreshed(result), metric), window, metric)
+    steps = errors["step"].values
+    log_steps, weights = np.log(steps), _Weights.at(errors["step"])
+    log_means = np.log(errors.values.mean(1))
+    slope = float(weights.slope.values @ log_means)
+    halves = float(weights.first_half.values @ log_means), float(weights.second_half.values @ log_means)
+
+    resampled = _bootstrapped_log_means(errors.values, resamples, seed)
+    slopes, bends = resampled @ weights.slope.values, resampled @ weights.bend.values
+    bent, flat, steep = _faults(slope, slopes.std(), halves[1] - halves[0], bends.std(), metric)
+    span = f"steps {steps[0]:,} to {steps[-1]:,}"
+    if bent:
+        warn(f"the curve is not straight over {span}: its slope goes from {halves[0]:.2f} to {halves[1]:.2f}")
+    elif flat:
+        warn(f"the curve is not a straight decline over {span}, but a plateau: its slope is {slope:.3f}")
+    elif steep:
+        warn(
+            f"the slope over {span} is {slope:.2f}, which is a transient and not a rate: on noisy rows "
+            "no error keeps falling faster than 1 / t; run more steps, and fit a later window"
+        )
+    half_width = float(jackknife(errors, weights.slope, "trial").half_width(level))
+    return Rate(
+        slope=slope,
+        interval=(slope - half_width, slope + half_width),
+        std_error=float(slopes.std(ddof=1)),
+        intercept=float(log_means.mean() - slope * log_steps.mean()),
+        window=(int(steps[0]), int(steps[-1])),
+        halves=halves,
+        straight=not (bent or flat or steep),
+        level=level,
+    )
+
+
+def _one_curve(errors: xr.DataArray, window: tuple[float, float] | None, metric: str) -> xr.DataArray:
+    """Each trial's errors in the window, with the dimensions (step, trial). They must have a slope."""
+    single = [dim for dim, size in errors.sizes.items() if size == 1 and dim not in ("step", "trial")]
+    errors = errors.squeeze(single)
     if extra := [str(dim) for dim in errors.dims if dim not in ("step", "trial")]:
         raise InputError(
             f"the result holds a curve for each {' and '.join(extra)}; pick one with result.sel(...)"
         )
-    level = checks.confidence("level", level)
-    steps = np.atleast_1d(errors["step"].values)
-    inside = _inside(steps, window)
-    values = errors.transpose("step", "trial").values[inside].astype(np.float64)
-    steps, trials = steps[inside], values.shape[1]
-    if lost := int((~np.isfinite(values)).any(0).sum()):
-        raise InputError(f"{lost:,} of {trials:,} trials diverged in the window, so the mean has no slope")
-    if trials < 2 or (values.mean(1) <= 0).any():
-        raise InputError(f"a slope and its interval need at least 2 trials, and a positive mean {metric}")
-
-    generator = np.random.default_rng(checks.count("seed", seed, 0))
-    weights = (
-        np.bincount(generator.integers(trials, size=trials), minlength=trials)
-        for _ in range(checks.count("resamples", resamples, 20))
-    )
-    means = np.stack([values.mean(1), *(values @ w / trials for w in weights)], axis=1)
-    x, y, half = np.log(steps), np.log(np.maximum(means, np.finfo(float).tiny)), len(steps) // 2
-    (slopes, intercepts), first, second = (np.polyfit(x[s], y[s], 1) for s in np.s_[:, : half + 1, half:])
-    bend = second[0] - first[0]
-    halves, span = (float(first[0, 0]), float(second[0, 0])), f"steps {steps[0]:,} to {steps[-1]:,}"
-    bent, flat, steep = _faults(slopes[0], slopes[1:].std(), bend[0], bend[1:].std(), metric)
-    if bent:
-        warn(f"the curve is not straight over {span}: its slope goes from {halves[0]:.2f} to {halves[1]:.2f}")
-    elif flat:
-        warn(f"the curve is not a straight decline over {span}, but a plateau: its slope is {slopes[0]:.3f}")
-    elif steep:
-        warn(
-            f"the slope over {span} is {slopes[0]:.2f}, which is a transient and not a rate: on noisy rows "
-            "no error keeps falling faster than 1 / t; run more steps, and fit a later window"
+    inside = _inside(np.atleast_1d(errors["step"].values), window)
+    errors = errors.isel(step=inside).transpose("step", "trial").astype(float).dropna("trial", how="all")
+    if errors.sizes["trial"] and (missing := errors["step"].values[errors.isnull().all("trial").values]).size:
+        raise InputError(f"there is no estimate yet at step {missing[-1]:,}; fit a later window")
+    trials = errors.sizes["trial"]
+    if diverged := int((~np.isfinite(errors.values)).any(0).sum()):
+        raise InputError(
+            f"{diverged:,} of {trials:,} trials diverged in the window, so the mean has no slope"
         )
-    lower, upper = np.quantile(slopes[1:], [(1 - level) / 2, (1 + level) / 2])
-    return Rate(
-        float(slopes[0]),
-        (float(lower), float(upper)),
-        float(slopes[1:].std(ddof=1)),
-        float(intercepts[0]),
-        (int(steps[0]), int(steps[-1])),
-        halves,
-        not (bent or flat or steep),
-        level,
-    )
+    if trials < 2 or (errors.values.mean(1) <= 0).any():
+        raise InputError(f"a slope and its interval need at least 2 trials, and a positive mean {metric}")
+    return errors
+
+
+def _bootstrapped_log_means(errors: np.ndarray, resamples: int, seed: int) -> np.ndarray:
+    """Shape (resample, step). Whole trials are drawn, because the checkpoints of one are correlated."""
+    generator, trials = np.random.default_rng(checks.count("seed", seed, 0)), errors.shape[1]
+    means = [
+        errors @ np.bincount(generator.integers(trials, size=trials), minlength=trials) / trials
+        for _ in range(checks.count("resamples", resamples, 20))
+    ]
+    return np.log(np.maximum(means, np.finfo(float).tiny))
+
+
+class _Weights(NamedTuple):
+    """For each step of a window, what its log mean is multiplied by in a least-squares slope."""
+
+    slope: xr.DataArray
+    first_half: xr.DataArray
+    second_half: xr.DataArray
+
+    @classmethod
+    def at(cls, steps: xr.DataArray) -> "_Weights":
+        def over(part: slice) -> xr.DataArray:
+            log_steps, weights = np.log(steps.values[part]), np.zeros(steps.size)
+            centred = log_steps - log_steps.mean()
+            weights[part] = centred / (centred**2).sum()
+            return xr.DataArray(weights, {"step": steps.values})
+
+        middle = steps.size // 2
+        return cls(over(slice(None)), over(slice(middle + 1)), over(slice(middle, None)))
+
+    @property
+    def bend(self) -> xr.DataArray:
+        return self.second_half - self.first_half
 
 
 def rates(
@@ -131,7 +172,7 @@ def rates(
 ) -> xr.Dataset:
     """The slope of `fit_rate` for every algorithm and grid point at once. `plots.heatmap` takes it as it is.
 
-    The intervals allow for the correlation between checkpoints, by the delta method over the trials, or
+    The intervals allow for the correlation between checkpoints, by a jackknife over the trials, or
     over 16 groups of them if they were not kept. With neither, as for a metric of your own under
     `keep_trials=False`, they are the widest that any correlation could give.
 
@@ -151,56 +192,31 @@ def rates(
         "slope", "slope_se", the interval's "low" and "high", and "intercept". "straight" is false where
         `fit_rate` would warn. "diverged" counts trials, and with any of those the slope is NaN.
     """
-    from scipy.special import stdtrit
-
     metric, level = "mse" if metric == "sq_error" else metric, checks.confidence("level", level)
+    result = refreshed(result)
     variable(result, metric)
     if "step" not in result[metric].dims or f"{metric}_se" not in result:
         raise InputError(f"a slope needs a mean over the trials at several steps, which {metric} is not")
     result = result.isel(step=_inside(result["step"].values, window))
-    mean, x = result[metric].where(np.isfinite(result[metric]) & (result[metric] > 0)), np.log(result["step"])
-    half, y = x.size // 2, xr.apply_ufunc(np.log, mean)
-
-    def weights(part: slice) -> xr.DataArray:
-        own = x[part] - x[part].mean()
-        return (own / (own**2).sum()).reindex_like(x, fill_value=0.0)
-
-    def fitted(weight: xr.DataArray) -> tuple[xr.DataArray, xr.DataArray, float]:
-        return xr.dot(weight, y, dim="step"), *_std_error(result, metric, weight / mean)
-
-    slope, error, freedom = fitted(weights(np.s_[:]))
-    bend, bend_error, _ = fitted(weights(np.s_[half:]) - weights(np.s_[: half + 1]))
-    bent, flat, steep = _faults(slope, error, bend, bend_error, metric)
-    reach = error * stdtrit(freedom, (1 + level) / 2)
-    found = {
+    has_log = np.isfinite(result[metric]) & (result[metric] > 0)
+    log_means, weights = xr.apply_ufunc(np.log, result[metric].where(has_log)), _Weights.at(result["step"])
+    slope, bend = (xr.dot(each, log_means, dim="step") for each in (weights.slope, weights.bend))
+    of_slope, of_bend = (uncertainty(result, metric, each) for each in (weights.slope, weights.bend))
+    bent, flat, steep = _faults(slope, of_slope.std_error, bend, of_bend.std_error, metric)
+    half_width = of_slope.half_width(level)
+    variables = {
         "slope": slope,
-        "slope_se": error,
-        "low": slope - reach,
-        "high": slope + reach,
-        "intercept": y.mean("step", skipna=False) - slope * x.mean(),
+        "slope_se": of_slope.std_error.where(slope.notnull()),
+        "low": slope - half_width,
+        "high": slope + half_width,
+        "intercept": log_means.mean("step", skipna=False) - slope * np.log(result["step"]).mean(),
         "straight": np.isfinite(slope) & ~(bent | flat | steep),
         "diverged": result["diverged"].max("step"),
     }
     described = {"metric": metric, "level": level, "window": result["step"].values[[0, -1]]}
-    fits = xr.Dataset(found).drop_attrs().assign_attrs(result.attrs | described)
+    fits = xr.Dataset(variables).drop_attrs().assign_attrs(result.attrs | described)
     fits["slope"].attrs["long_name"] = f"slope of log {metric} on log t"
     return fits
-
-
-def _std_error(result: xr.Dataset, metric: str, weight: xr.DataArray) -> tuple[xr.DataArray, float]:
-    """Of the weighted sum of a metric's means over the steps; and its degrees of freedom."""
-    trials, each = result.attrs["trials"], "sq_error" if metric == "mse" else f"{metric}_trials"
-    if each in result and (trials := result.sizes["trial"]) > 1:
-        return xr.dot(weight, result[each], dim="step").std(
-            "trial", ddof=1, skipna=False
-        ) / trials**0.5, trials - 1
-    widest = xr.dot(abs(weight), result[f"{metric}_se"], dim="step")
-    if metric != "mse" or "trial_group" not in result.dims or trials < GROUPS:
-        return widest, max(trials - 1, 1)
-    gaps = xr.dot(weight, result["mse_groups"] - result["mse"], dim="step")
-    variance = xr.dot(gaps**2, xr.DataArray(group_sizes(trials), dims="trial_group"), dim="trial_group")
-    # Points that an earlier release began have no groups.
-    return ((variance / (GROUPS - 1) / trials) ** 0.5).fillna(widest), GROUPS - 1
 
 
 def _inside(steps: np.ndarray, window: tuple[float, float] | None) -> np.ndarray:
