@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import jax
 from jax.experimental import topologies
 
-from jaxiv.engine import devices, wide
+from jaxiv.engine.devices import compiled as devices
+from jaxiv.engine.loops import gpu as wide
 from jaxiv.engine.precision import precision
 from jaxiv.simulation.grid import Grid
 from jaxiv.simulation.plan import plan

@@ -14,7 +14,7 @@ from work import Work
 
 from jaxiv import Policy
 from jaxiv.cli.check import textbook
-from jaxiv.engine import wide
+from jaxiv.engine.loops import gpu as wide
 
 CARD, STREAMS, STEPS = CARDS["H100"], 65_536, 100_000
 # The most launches a step, and bytes a stream-step.

@@ -32,10 +32,10 @@ from .core.types import Moments as Moments
 from .core.types import Row as Row
 from .core.types import Setting as Setting
 from .core.types import State as State
-from .engine.cpu import configure_cpu as configure_cpu
-from .engine.distributed import init_distributed as init_distributed
-from .engine.policy import Policy as Policy
-from .engine.policy import compiler_options as compiler_options
+from .engine.devices.cpu import configure_cpu as configure_cpu
+from .engine.devices.distributed import init_distributed as init_distributed
+from .engine.devices.policy import Policy as Policy
+from .engine.devices.policy import compiler_options as compiler_options
 from .fitting.fit import Fit as Fit
 from .fitting.fit import fit as fit
 from .fitting.fit import load_fit as load_fit

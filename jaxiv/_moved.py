@@ -1,4 +1,4 @@
-"""Modules of version 0.1 that have moved. Importing an old name gives the new module."""
+"""Modules of earlier releases that have moved. Importing an old name gives the new module."""
 
 import importlib
 import sys
@@ -12,12 +12,24 @@ HOMES = {
     "simulation": "collect grid metrics plan probe rollout simulate single",
     "storage": "describe folder results",
 }
+ENGINE_HOMES = {
+    "devices": "cpu distributed policy threads tiles",
+    "loops": "reverse scan streams",
+    "passes": "lanes scalars stages tangents",
+    "random": "hashing keys noise",
+}
 MOVED = {
     "jaxiv.studies": "",  # an empty package
     "jaxiv.studies.paper": "jaxiv.paper.experiments",
     "jaxiv.plots.paper": "jaxiv.paper.figures",
     **{f"jaxiv.studies.{name}": f"jaxiv.{home}.{name}" for home in HOMES for name in HOMES[home].split()},
     **{f"jaxiv.fitting.{name}": f"jaxiv.fitting.readers.{name}" for name in ("delimited", "names", "tables")},
+    **{
+        f"jaxiv.engine.{name}": f"jaxiv.engine.{home}.{name}"
+        for home, names in ENGINE_HOMES.items()
+        for name in names.split()
+    },
+    "jaxiv.engine.wide": "jaxiv.engine.loops.gpu",
 }
 
 

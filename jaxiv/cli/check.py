@@ -13,7 +13,7 @@ from jaxiv.algorithms import OTSG, TOSG, Algorithm, Averaged, TwoSLS
 from jaxiv.core import checks
 from jaxiv.core.errors import JaxivError
 from jaxiv.engine import plain
-from jaxiv.engine.policy import Policy
+from jaxiv.engine.devices.policy import Policy
 from jaxiv.engine.precision import precision
 from jaxiv.problems import ConfoundedIV, LinearIV, Problem
 from jaxiv.problems.base import source_of

@@ -14,7 +14,7 @@ import click
 
 from jaxiv._version import __version__
 from jaxiv.core.errors import JaxivError
-from jaxiv.engine.cpu import configure_cpu
+from jaxiv.engine.devices.cpu import configure_cpu
 
 PATH = click.Path(path_type=Path)
 

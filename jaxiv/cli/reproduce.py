@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 from jaxiv.core import checks, files
 from jaxiv.core.errors import JaxivWarning
-from jaxiv.engine import noise
+from jaxiv.engine.random import noise
 from jaxiv.execution.progress import reporting
 from jaxiv.paper import experiments, figures
 from jaxiv.plots import page

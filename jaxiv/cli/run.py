@@ -11,8 +11,8 @@ import jax
 import numpy as np
 
 from jaxiv.core.errors import InputError, JaxivError
-from jaxiv.engine.distributed import init_distributed, leads, raised_everywhere, sharing_failure
-from jaxiv.engine.policy import Policy
+from jaxiv.engine.devices.distributed import init_distributed, leads, raised_everywhere, sharing_failure
+from jaxiv.engine.devices.policy import Policy
 from jaxiv.execution.signals import Terminated
 from jaxiv.storage import results
 from jaxiv.study import Study, load_study

@@ -11,7 +11,7 @@ import pandas as pd
 from jaxiv import plots
 from jaxiv.cli.run import overridden
 from jaxiv.core import files
-from jaxiv.engine.policy import Policy
+from jaxiv.engine.devices.policy import Policy
 from jaxiv.plots import page, report, text
 from jaxiv.simulation.request import label
 from jaxiv.storage.lock import locked

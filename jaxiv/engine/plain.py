@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxiv.core.types import Source, Tree
-from jaxiv.engine import keys, noise
+from jaxiv.engine.random import keys, noise
 from jaxiv.engine.rows import first_state
 
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxiv.core.config import full_precision
 from jaxiv.core.tracing import record, shape_of, strongly_typed
 from jaxiv.core.types import Row, Source, Tree
-from jaxiv.engine import noise
+from jaxiv.engine.random import noise
 
 
 def first_state(source: Source, seed: Any, trial: Any) -> Tree:

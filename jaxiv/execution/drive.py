@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxiv.core.arithmetic import ceil_div
-from jaxiv.engine import tiles
-from jaxiv.engine.distributed import agree
+from jaxiv.engine.devices import tiles
+from jaxiv.engine.devices.distributed import agree
 from jaxiv.engine.kernel import STOPS
 from jaxiv.execution.job import Job
 from jaxiv.execution.parts import Part

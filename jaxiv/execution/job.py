@@ -9,14 +9,15 @@ from typing import Any, Self
 import numpy as np
 
 from jaxiv.core.arithmetic import ceil_div
-from jaxiv.engine import scalars, stages, tiles
-from jaxiv.engine.devices import Scan
-from jaxiv.engine.eager import ONE_STREAM, EagerScan, PythonKernel
+from jaxiv.engine.devices import tiles
+from jaxiv.engine.devices.compiled import Scan
+from jaxiv.engine.devices.eager import ONE_STREAM, EagerScan, PythonKernel
+from jaxiv.engine.devices.policy import Policy, Sizes, TileShape, plain_shape
+from jaxiv.engine.devices.tiles import Tile
 from jaxiv.engine.kernel import Kernel
-from jaxiv.engine.policy import Policy, Sizes, TileShape, plain_shape
-from jaxiv.engine.stages import Stages
-from jaxiv.engine.streams import Copies
-from jaxiv.engine.tiles import Tile
+from jaxiv.engine.loops.streams import Copies
+from jaxiv.engine.passes import scalars, stages
+from jaxiv.engine.passes.stages import Stages
 
 STREAMS = 8192  # in a part: enough tiles to keep the cores busy, few enough to save at once
 STATE_BYTES = 64_000_000

@@ -4,7 +4,7 @@ import contextlib
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from jaxiv.engine.distributed import leads
+from jaxiv.engine.devices.distributed import leads
 
 Progress = bool | Callable[[int, int], None]
 

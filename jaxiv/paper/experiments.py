@@ -13,8 +13,8 @@ import xarray as xr
 
 from jaxiv.algorithms import CSO, O2SLS, OTSG, TOSG, Algorithm, TwoSLS
 from jaxiv.core.machine import cores
+from jaxiv.engine.devices.threads import wait
 from jaxiv.engine.precision import precision
-from jaxiv.engine.threads import wait
 from jaxiv.problems import ConfoundedIV, LinearIV, Problem
 from jaxiv.schedules import PowerLaw
 from jaxiv.simulation import probe

@@ -11,7 +11,7 @@ from typing import Any
 from jaxiv.core import checks, machine
 from jaxiv.core.arithmetic import ceil_div
 from jaxiv.core.errors import InputError, StorageError
-from jaxiv.engine.distributed import leads
+from jaxiv.engine.devices.distributed import leads
 from jaxiv.execution.tally import PER_COEFFICIENT
 from jaxiv.problems import ConfoundedIV, LinearIV
 from jaxiv.simulation.jobs import Planned

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxiv._version import __version__
-from jaxiv.engine import noise
+from jaxiv.engine.random import noise
 from jaxiv.execution.parts import Part
 from jaxiv.execution.tally import GROUPS, PATHS, PER_COEFFICIENT, QUANTILES, Tally, group_sizes
 from jaxiv.simulation.jobs import Planned

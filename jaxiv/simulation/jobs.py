@@ -9,8 +9,8 @@ import numpy as np
 from jaxiv.algorithms.base import block_step_of
 from jaxiv.core.config import wants_eager
 from jaxiv.core.tracing import signature
+from jaxiv.engine.devices.policy import TINY_BYTES, runs_alone
 from jaxiv.engine.kernel import Kernel
-from jaxiv.engine.policy import TINY_BYTES, runs_alone
 from jaxiv.engine.precision import at_precision
 from jaxiv.execution.job import Job
 from jaxiv.problems import Problem

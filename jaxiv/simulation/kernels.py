@@ -14,10 +14,10 @@ from jaxiv.core.errors import InputError
 from jaxiv.core.graph import Graph
 from jaxiv.core.tracing import Traced, record, shape_of, strongly_typed, trace
 from jaxiv.core.types import Row, Source, Tree
-from jaxiv.engine import keys, noise
-from jaxiv.engine.eager import PythonKernel
+from jaxiv.engine.devices.eager import PythonKernel
+from jaxiv.engine.devices.policy import STRIDE
 from jaxiv.engine.kernel import Kernel
-from jaxiv.engine.policy import STRIDE
+from jaxiv.engine.random import keys, noise
 from jaxiv.engine.rows import first_state
 from jaxiv.problems import Problem
 from jaxiv.problems.base import source_of

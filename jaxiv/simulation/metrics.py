@@ -17,7 +17,7 @@ from jaxiv.core.errors import InputError
 from jaxiv.core.spec import Spec, field
 from jaxiv.core.tracing import compiled
 from jaxiv.core.types import ArrayLike, Estimate, Moments, Row, Source, Tree
-from jaxiv.engine import noise
+from jaxiv.engine.random import noise
 from jaxiv.problems import Problem, StatefulProblem
 from jaxiv.problems.base import source_of
 

@@ -13,8 +13,8 @@ from jaxiv.core.config import has_usual_generator
 from jaxiv.core.errors import InputError, warn
 from jaxiv.core.tracing import is_built_in, signature
 from jaxiv.core.types import Setting
-from jaxiv.engine import noise
 from jaxiv.engine.precision import precision
+from jaxiv.engine.random import noise
 from jaxiv.execution.tally import PATHS
 from jaxiv.problems.base import source_of
 from jaxiv.simulation import capacity, names, probe

@@ -12,7 +12,7 @@ from jaxiv.core import checks
 from jaxiv.core.errors import InputError, warn
 from jaxiv.core.tracing import strongly_typed, trace
 from jaxiv.core.types import Estimate, Row, Setting, Source, Tree
-from jaxiv.engine import keys
+from jaxiv.engine.random import keys
 from jaxiv.engine.rows import first_state
 from jaxiv.problems import Problem
 from jaxiv.problems.base import source_of

@@ -10,8 +10,8 @@ import numpy as np
 from jaxiv.algorithms import Algorithm, TwoSLS
 from jaxiv.core import checks, limits
 from jaxiv.core.errors import InputError, unknown
-from jaxiv.engine import noise
-from jaxiv.engine.policy import Policy
+from jaxiv.engine.devices.policy import Policy
+from jaxiv.engine.random import noise
 from jaxiv.execution.progress import Progress
 from jaxiv.problems import Problem
 from jaxiv.simulation.grid import Grid

@@ -11,8 +11,9 @@ from jaxiv.algorithms import Algorithm
 from jaxiv.core import checks
 from jaxiv.core.errors import InputError
 from jaxiv.core.tracing import one_call
-from jaxiv.engine import noise, reverse
-from jaxiv.engine.policy import Policy
+from jaxiv.engine.devices.policy import Policy
+from jaxiv.engine.loops import reverse
+from jaxiv.engine.random import noise
 from jaxiv.problems import Problem
 from jaxiv.simulation import probe
 from jaxiv.simulation.kernels import Setup, kernel_of

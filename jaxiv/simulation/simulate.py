@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, Unpack
 import jax
 
 from jaxiv.core.tracing import one_call
-from jaxiv.engine.distributed import check_agreement, sharing_failure
+from jaxiv.engine.devices.distributed import check_agreement, sharing_failure
 from jaxiv.execution import audit
 from jaxiv.execution.drive import Loop
 from jaxiv.execution.job import Job

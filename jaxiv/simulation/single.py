@@ -13,8 +13,8 @@ from jaxiv.core.config import wants_eager
 from jaxiv.core.errors import InputError, warn
 from jaxiv.core.tracing import compiled, one_call, record, shape_of, strongly_typed, trace
 from jaxiv.core.types import ArrayLike, Estimate, Moments, Row, Setting, Tree
-from jaxiv.engine import keys, noise
 from jaxiv.engine.precision import precision
+from jaxiv.engine.random import keys, noise
 from jaxiv.engine.rows import draw_rows, over_rows
 from jaxiv.problems import Problem
 from jaxiv.problems.base import source_of

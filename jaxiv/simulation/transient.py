@@ -20,7 +20,7 @@ import numpy as np
 from jaxiv.algorithms import CSO, OTSG, SGD, TOSG, Algorithm, Averaged
 from jaxiv.core.linalg import smallest_share
 from jaxiv.core.types import Moments, Setting
-from jaxiv.engine.noise import MAX_STEPS
+from jaxiv.engine.random.noise import MAX_STEPS
 from jaxiv.problems import StatefulProblem
 from jaxiv.schedules import Constant, FreeForm, PowerLaw
 from jaxiv.simulation import strength

@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxiv.core import files
 from jaxiv.core.errors import StorageError
-from jaxiv.engine.distributed import from_leader, leads
+from jaxiv.engine.devices.distributed import from_leader, leads
 from jaxiv.storage import results
 from jaxiv.storage.lock import locked
 from jaxiv.storage.manifest import FORMAT_VERSION, MAY_GROW, Manifest, shrinking

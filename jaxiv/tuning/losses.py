@@ -16,14 +16,15 @@ from jaxiv.core.arithmetic import ceil_div
 from jaxiv.core.errors import InputError
 from jaxiv.core.graph import Graph
 from jaxiv.core.tracing import compiled, is_built_in, signature, trace
-from jaxiv.engine import reverse, scan, stages, tangents
-from jaxiv.engine.devices import out_of_memory
+from jaxiv.engine.devices.compiled import out_of_memory
+from jaxiv.engine.devices.policy import Policy, TileShape
+from jaxiv.engine.devices.threads import in_threads, threads_for
 from jaxiv.engine.kernel import Kernel
-from jaxiv.engine.loops import loops_for
-from jaxiv.engine.policy import Policy, TileShape
+from jaxiv.engine.loops import reverse, scan
+from jaxiv.engine.loops.forms import loops_for
+from jaxiv.engine.loops.streams import of_one_point
+from jaxiv.engine.passes import stages, tangents
 from jaxiv.engine.precision import at_precision
-from jaxiv.engine.streams import of_one_point
-from jaxiv.engine.threads import in_threads, threads_for
 from jaxiv.problems import Problem
 from jaxiv.simulation import probe
 from jaxiv.simulation.kernels import Setup, kernel_of

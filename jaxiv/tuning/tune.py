@@ -15,9 +15,9 @@ from jaxiv.core.config import numpy_promotion
 from jaxiv.core.errors import InputError, JaxivError, warn
 from jaxiv.core.tracing import one_call
 from jaxiv.core.types import Setting
-from jaxiv.engine import noise
-from jaxiv.engine.policy import Policy
+from jaxiv.engine.devices.policy import Policy
 from jaxiv.engine.precision import precision
+from jaxiv.engine.random import noise
 from jaxiv.execution.progress import Progress, reporting
 from jaxiv.problems import Problem
 from jaxiv.simulation import probe, transient

@@ -10,7 +10,7 @@ import pytest
 from helpers import python
 
 import jaxiv
-from jaxiv.engine import cpu
+from jaxiv.engine.devices import cpu
 
 BY_COST = "-force-target-max-vector-interleave=4,-small-loop-cost=1000000,-force-target-num-vector-regs=1024"
 

@@ -16,9 +16,10 @@ from helpers import ROOT, assert_same_numbers, python
 import jaxiv
 from jaxiv.cli.main import cli
 from jaxiv.core.machine import cores
-from jaxiv.engine import devices, distributed
-from jaxiv.engine.distributed import init_distributed
-from jaxiv.engine.threads import threads_for
+from jaxiv.engine.devices import compiled as devices
+from jaxiv.engine.devices import distributed
+from jaxiv.engine.devices.distributed import init_distributed
+from jaxiv.engine.devices.threads import threads_for
 from jaxiv.simulation.kernels import Setup, kernel_of
 from jaxiv.simulation.metrics import Observer
 from jaxiv.storage.describe import difference

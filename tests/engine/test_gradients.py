@@ -11,7 +11,7 @@ from jax.flatten_util import ravel_pytree
 
 import jaxiv
 from jaxiv import PowerLaw
-from jaxiv.engine import reverse
+from jaxiv.engine.loops import reverse
 from jaxiv.tuning.losses import Loss
 from jaxiv.tuning.space import Space
 

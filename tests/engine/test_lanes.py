@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from jaxiv.core.tracing import record
-from jaxiv.engine import lanes
-from jaxiv.engine.lanes import over_lanes
-from jaxiv.engine.loops import when
+from jaxiv.engine.loops.forms import when
+from jaxiv.engine.passes import lanes
+from jaxiv.engine.passes.lanes import over_lanes
 
 SHARED = np.arange(12.0).reshape(3, 4) / 7
 

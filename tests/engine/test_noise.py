@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from jax.extend.random import threefry_2x32
 from scipy import stats
 
-from jaxiv.engine import noise
+from jaxiv.engine.random import noise
 
 WORD = st.integers(0, 2**32 - 1).map(np.uint32)
 

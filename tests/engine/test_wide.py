@@ -13,7 +13,10 @@ from jaxiv import OTSG, LinearIV, Policy, PowerLaw
 from jaxiv.cli import check
 from jaxiv.cli.main import status_of
 from jaxiv.core.tracing import record
-from jaxiv.engine import cpu, devices, plain, scalars
+from jaxiv.engine import plain
+from jaxiv.engine.devices import compiled as devices
+from jaxiv.engine.devices import cpu
+from jaxiv.engine.passes import scalars
 from jaxiv.execution import drive
 from jaxiv.problems.base import source_of
 

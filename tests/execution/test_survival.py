@@ -16,7 +16,7 @@ from helpers import COMMAND, DATA, assert_same_numbers, command, in_process, one
 
 import jaxiv
 from jaxiv import OTSG, StorageError
-from jaxiv.engine import devices
+from jaxiv.engine.devices import compiled as devices
 from jaxiv.execution import drive, job
 
 PROBLEM = jaxiv.LinearIV(2, 3)

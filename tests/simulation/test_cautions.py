@@ -68,7 +68,7 @@ def test_columns_that_float32_cannot_hold_are_named():
     assert "combination of the others" in foretold(YEAR, S2SLS(scaling="published"))
     assert "combination of the others" in foretold(YEAR.replace(square=1.0, plain=0.0), TwoSLS())
     assert not foretold(YEAR, TwoSLS()) + foretold(YEAR, S2SLS()) + foretold(YEAR, O2SLS(), dtype="float64")
-    with pytest.raises(jaxiv.InputError, match="so uncentred.*take S2SLS"):
+    with pytest.raises(jaxiv.InputError, match=r"so uncentred.*take S2SLS"):
         foretold(YEAR, OTSG())
 
 

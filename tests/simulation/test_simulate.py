@@ -72,7 +72,7 @@ def test_statistics_are_those_of_the_trials():
 
 
 def test_first_stage_error_and_test_mse():
-    from jaxiv.engine import noise
+    from jaxiv.engine.random import noise
     from jaxiv.engine.rows import draw_rows
     from jaxiv.simulation.metrics import TEST_TRIAL
 

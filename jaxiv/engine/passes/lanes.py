@@ -17,8 +17,8 @@ from jax import lax
 
 from jaxiv.core.graph import CUSTOM_DERIVATIVES, Graph, Operation
 from jaxiv.core.tracing import record
-from jaxiv.engine import hashing
-from jaxiv.engine.noise import Fence, no_fence
+from jaxiv.engine.random import hashing
+from jaxiv.engine.random.noise import Fence, no_fence
 
 # XLA vectorises a sum across trials only if it unrolls the sum, so long ones are cut into pieces.
 LONGEST_SUM = 16

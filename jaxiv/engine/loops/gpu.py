@@ -13,11 +13,12 @@ from jax import lax
 
 from jaxiv.core.arithmetic import ceil_div
 from jaxiv.core.types import Tree
-from jaxiv.engine import noise, scalars
-from jaxiv.engine.loops import Span
-from jaxiv.engine.policy import TileShape
-from jaxiv.engine.scalars import Spread
-from jaxiv.engine.streams import State, Streams
+from jaxiv.engine.devices.policy import TileShape
+from jaxiv.engine.loops.forms import Span
+from jaxiv.engine.loops.streams import State, Streams
+from jaxiv.engine.passes import scalars
+from jaxiv.engine.passes.scalars import Spread
+from jaxiv.engine.random import noise
 
 # A call must outlast its dispatch. But a checkpoint inside a stretch makes it run twice, so it is short.
 STRETCH = 32

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jaxiv.core.graph import Graph
 from jaxiv.core.tracing import record, shape_of
 from jaxiv.engine.kernel import Kernel
-from jaxiv.engine.stages import numbers_behind
+from jaxiv.engine.passes.stages import numbers_behind
 
 SLOPES = "slopes"
 

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxiv.core.graph import Graph, Operation, is_key
-from jaxiv.engine import lanes
+from jaxiv.engine.passes import lanes
 
 LARGEST = 64  # numbers in any one value
 ONE_BY_ONE = lanes.ELEMENTWISE | frozenset(

@@ -14,9 +14,9 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxiv.core.types import Tree
-from jaxiv.engine import noise
-from jaxiv.engine.loops import Loops, Passed, Span, Values, when
-from jaxiv.engine.stages import Stage, Stages
+from jaxiv.engine.loops.forms import Loops, Passed, Span, Values, when
+from jaxiv.engine.passes.stages import Stage, Stages
+from jaxiv.engine.random import noise
 
 State = dict[int, jax.Array]
 """The held leaves by their position, each of shape (copy, ..., lanes)."""

@@ -14,8 +14,8 @@ from jaxiv._version import __version__
 from jaxiv.core import checks
 from jaxiv.core.errors import InputError, JaxivError, StorageError
 from jaxiv.core.machine import cores
-from jaxiv.engine.cpu import whole_loops
-from jaxiv.engine.policy import Policy
+from jaxiv.engine.devices.cpu import whole_loops
+from jaxiv.engine.devices.policy import Policy
 
 E = TypeVar("E", bound=Exception)
 HEARTBEAT_SECONDS = 30

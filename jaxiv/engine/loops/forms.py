@@ -13,9 +13,9 @@ from jax import lax
 
 from jaxiv.core.graph import Graph
 from jaxiv.core.types import Tree
-from jaxiv.engine import lanes
-from jaxiv.engine.noise import Fence, no_fence
-from jaxiv.engine.policy import TileShape
+from jaxiv.engine.devices.policy import TileShape
+from jaxiv.engine.passes import lanes
+from jaxiv.engine.random.noise import Fence, no_fence
 
 Values = Mapping[int, Any]
 Step = Callable[[Values, Tree, Values, jax.Array], tuple[Tree, Tree]]

@@ -8,8 +8,8 @@ from jax import lax
 
 from jaxiv.core.config import full_precision
 from jaxiv.engine.kernel import LAST_ONLY
-from jaxiv.engine.loops import Span, when
-from jaxiv.engine.streams import Block, State, Streams
+from jaxiv.engine.loops.forms import Span, when
+from jaxiv.engine.loops.streams import Block, State, Streams
 
 
 class Progress(NamedTuple):

@@ -9,12 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxiv.core.arithmetic import ceil_div
-from jaxiv.engine import scan, wide
+from jaxiv.engine.devices.policy import TileShape
 from jaxiv.engine.kernel import STOPS
-from jaxiv.engine.loops import loops_for
-from jaxiv.engine.policy import TileShape
-from jaxiv.engine.stages import Stages
-from jaxiv.engine.streams import Copies, State, Streams
+from jaxiv.engine.loops import gpu as wide
+from jaxiv.engine.loops import scan
+from jaxiv.engine.loops.forms import loops_for
+from jaxiv.engine.loops.streams import Copies, State, Streams
+from jaxiv.engine.passes.stages import Stages
 
 
 class Tile(NamedTuple):

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxiv.core.graph import Operation
-from jaxiv.engine import noise
+from jaxiv.engine.random import noise
 
 U32 = np.uint32
 

@@ -14,11 +14,11 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxiv.core.arithmetic import ceil_div
 from jaxiv.core.config import full_precision
-from jaxiv.engine import stages
+from jaxiv.engine.devices.policy import Policy, TileShape, plain_shape
 from jaxiv.engine.kernel import Kernel
-from jaxiv.engine.loops import Span, loops_for, only_if, when
-from jaxiv.engine.policy import Policy, TileShape, plain_shape
-from jaxiv.engine.streams import State, Streams, of_one_point
+from jaxiv.engine.loops.forms import Span, loops_for, only_if, when
+from jaxiv.engine.loops.streams import State, Streams, of_one_point
+from jaxiv.engine.passes import stages
 
 BLOCK = 16  # going back, each step of a block keeps its state
 # Up to this many blocks, the state after each is kept. Beyond, only the square root of them are.

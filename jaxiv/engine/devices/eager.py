@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxiv.engine import noise
-from jaxiv.engine.devices import Advanced
+from jaxiv.engine.devices.compiled import Advanced
+from jaxiv.engine.devices.policy import TileShape
+from jaxiv.engine.devices.tiles import Tile, numbers_of
 from jaxiv.engine.kernel import LAST_ONLY
-from jaxiv.engine.policy import TileShape
+from jaxiv.engine.passes.stages import Stages
 from jaxiv.engine.precision import precision
-from jaxiv.engine.stages import Stages
-from jaxiv.engine.tiles import Tile, numbers_of
+from jaxiv.engine.random import noise
 
 ONE_STREAM = TileShape(lanes=1, points=1, block=2, plain=True)
 

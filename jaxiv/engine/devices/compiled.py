@@ -11,14 +11,15 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxiv.core import config
 from jaxiv.core.errors import JaxivError
-from jaxiv.engine import tiles, wide
+from jaxiv.engine.devices import tiles
+from jaxiv.engine.devices.policy import Policy, TileShape
+from jaxiv.engine.devices.threads import in_background, in_threads, threads_for, wait
+from jaxiv.engine.devices.tiles import Tile
 from jaxiv.engine.kernel import LAST_ONLY, Kernel
-from jaxiv.engine.policy import Policy, TileShape
+from jaxiv.engine.loops import gpu as wide
+from jaxiv.engine.loops.streams import State
+from jaxiv.engine.passes.stages import Stages
 from jaxiv.engine.precision import precision
-from jaxiv.engine.stages import Stages
-from jaxiv.engine.streams import State
-from jaxiv.engine.threads import in_background, in_threads, threads_for, wait
-from jaxiv.engine.tiles import Tile
 
 Advanced = tuple[State, list[np.ndarray]]
 WHOLE, SPLIT = PartitionSpec(), PartitionSpec("tiles")

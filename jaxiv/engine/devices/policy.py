@@ -12,7 +12,7 @@ import numpy as np
 from jaxiv.core import checks
 from jaxiv.core.arithmetic import ceil_div, even_share
 from jaxiv.core.machine import cores
-from jaxiv.engine.cpu import limits_unrolling, whole_loops
+from jaxiv.engine.devices.cpu import limits_unrolling, whole_loops
 
 PASSES, LEVEL = "xla_disable_hlo_passes", "xla_backend_optimization_level"
 # Each is probed, because JAX raises on an option that its version does not know.

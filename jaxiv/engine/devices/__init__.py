@@ -1,0 +1,1 @@
+"""How work is cut into tiles, compiled, and sent to cores, GPUs and hosts."""

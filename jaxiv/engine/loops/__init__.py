@@ -1,0 +1,1 @@
+"""The loops that advance one tile of streams through time."""
