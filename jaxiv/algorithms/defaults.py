@@ -99,7 +99,8 @@ def two_batches(setting: Setting, weight: ArrayLike, batch: tuple[int, int]) -> 
     m = setting.moments
     heaviness = (m.xx.trace() + _tail(m, "x")) / (m.xx.trace() + 2 * _largest(m.xx))
     heaviness *= (m.zz.trace() + _tail(m, "z")) / (m.zz.trace() + 2 * _largest(m.zz))
-    return _batched(setting, m.zz, m.zx * m.identified, m.xx, heaviness, weight, batch, linear=True)
+    zx = m.zx * float(m.identified)
+    return _batched(setting, m.zz, zx, m.xx, heaviness, weight, batch, linear=True)
 
 
 def from_draws(

@@ -10,6 +10,7 @@ from jaxiv.core.checks import namespace
 
 LONGEST_UNROLLED = 16
 COLLINEAR = 1e-13  # a share of a column's mean square that float64 cannot tell from zero
+LARGEST_CONDITION = 1e12  # at which float64 still gives four digits of a smallest eigenvalue
 NEGLIGIBLE = 1e-3  # of a residual's size
 
 
@@ -86,17 +87,46 @@ def _independent_columns(correlations: np.ndarray) -> list[int]:
     return np.flatnonzero(np.diagonal(root)).tolist()
 
 
+def column_sizes(second_moments: Any) -> Any:
+    """The root mean square of each column, or 1 for a column of zeros, so that it can be divided by."""
+    xp = namespace(second_moments)
+    squares = xp.diagonal(second_moments)
+    return xp.sqrt(xp.where(squares > 0, squares, 1))
+
+
 def pseudo_inverse(second_moments: Any) -> Any:
     """A generalised inverse that drops a direction for being collinear, and never for its units."""
     xp = namespace(second_moments)
-    squares = xp.diagonal(second_moments)
-    sizes = xp.sqrt(xp.where(squares > 0, squares, 1))
+    sizes = column_sizes(second_moments)
     units = xp.outer(sizes, sizes)
     return xp.linalg.pinv(second_moments / units, hermitian=True) / units
 
 
+def whitener(second_moments: np.ndarray) -> np.ndarray:
+    """A W with W' second_moments W = I. It has one column fewer for each collinear direction."""
+    sizes = column_sizes(second_moments)
+    eigenvalues, axes = np.linalg.eigh(second_moments / np.outer(sizes, sizes))
+    kept = eigenvalues > COLLINEAR * eigenvalues[-1]
+    return axes[:, kept] / np.sqrt(eigenvalues[kept]) / sizes[:, None]
+
+
+def is_well_scaled(part: np.ndarray, second_moments: np.ndarray) -> bool:
+    """Whether float64 resolves the smallest eigenvalue of `part` beside `second_moments`, in their units."""
+    return bool(np.linalg.eigvalsh(part)[0] > second_moments.trace() / LARGEST_CONDITION)
+
+
+def is_singular(part: np.ndarray, second_moments: np.ndarray) -> bool:
+    """Whether `part` holds nothing of `second_moments` in some direction, whatever the columns' units."""
+    return not is_well_scaled(part, second_moments) and smallest_share(part, second_moments) == 0
+
+
 def smallest_share(part: np.ndarray, second_moments: np.ndarray) -> float:
     """The least v' part v / v' second_moments v over all v. It is 0 if rounding could account for it."""
+    if not (np.isfinite(part).all() and np.isfinite(second_moments).all()):
+        return 0.0
+    sizes = column_sizes(second_moments)
+    if len(_independent_columns(second_moments / np.outer(sizes, sizes))) < len(sizes):
+        return 0.0
     weights, _ = residualize(second_moments)
     rebased = weights.T @ second_moments @ weights
     squares = np.diagonal(rebased)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from jaxiv.core import checks
+from jaxiv.core.linalg import pseudo_inverse, whitener
 from jaxiv.core.types import ArrayLike, Moments, Row
 
 TOLERANCE = 0.25  # the relative error of a smallest eigenvalue beyond which it is in doubt
@@ -30,7 +31,7 @@ def moments(rows: Row, theta: ArrayLike) -> Moments:
     z, x, y, x2 = rows
     weak = _evidence(z, x) < _enough(z)
     # Each row's share of the trace of the 2SLS covariance.
-    weights = m.first_stage @ np.linalg.pinv(m.fitted, hermitian=True)
+    weights = m.first_stage @ pseudo_inverse(m.fitted)
     terms = ((z @ weights) ** 2).sum(1) * (y - x @ theta) ** 2
     found = {
         "zx": weak,
@@ -61,12 +62,12 @@ def _evidence(z: np.ndarray, x: np.ndarray) -> float:
 
     If z does not predict it at all, this is at most chi-squared with d_z degrees of freedom.
     """
-    to_z, to_x = _whitener(z.T @ z), _whitener(x.T @ x)
+    to_z, to_x = whitener(z.T @ z), whitener(x.T @ x)
     if not to_x.size or to_z.shape[1] < to_x.shape[1]:
         return 0.0
     worst = to_x @ np.linalg.svd(to_z.T @ (z.T @ x) @ to_x)[2][-1]
     terms = z * (x @ worst)[:, None]
-    return float(((terms.sum(0) @ _whitener(terms.T @ terms)) ** 2).sum())
+    return float(((terms.sum(0) @ whitener(terms.T @ terms)) ** 2).sum())
 
 
 def _enough(z: np.ndarray) -> float:
@@ -74,16 +75,12 @@ def _enough(z: np.ndarray) -> float:
     return (2 / TOLERANCE) ** 2 + z.shape[1] / TOLERANCE
 
 
-def _whitener(second: np.ndarray) -> np.ndarray:
-    """A W with W' second W = I, which leaves out collinear directions."""
-    values, vectors = np.linalg.eigh(second)
-    kept = values > 1e-13 * values[-1]
-    return vectors[:, kept] / np.sqrt(values[kept])
-
-
 def _blurred(h: np.ndarray, x: np.ndarray, x2: np.ndarray) -> bool:
-    """Whether the smallest eigenvalue of h, the mean of x2 x', is lost in its standard error."""
-    weakest = np.linalg.eigh(h)[1][:, 0]
+    """Whether h, the mean of x2 x', is lost in its standard error where it is the least share of x x'."""
+    to_x = whitener(x.T @ x)
+    if to_x.shape[1] < x.shape[1]:
+        return True
+    weakest = to_x @ np.linalg.eigh(to_x.T @ h @ to_x)[1][:, 0]
     terms = (x @ weakest) * (x2 @ weakest)
     return bool(terms.std() > TOLERANCE * terms.mean() * len(terms) ** 0.5)
 

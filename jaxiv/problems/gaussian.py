@@ -11,6 +11,7 @@ from jax.tree_util import Partial
 from jaxiv.core import checks, limits
 from jaxiv.core.checks import NON_NEGATIVE
 from jaxiv.core.errors import InputError
+from jaxiv.core.linalg import column_sizes
 from jaxiv.core.spec import field, number, option, size
 from jaxiv.core.types import ArrayLike, Estimate, Moments, Row, Source
 from jaxiv.problems import estimated
@@ -46,7 +47,8 @@ class _Gaussian(Problem):
         if cov is not None and np.shape(cov) != (self.d_z, self.d_z):
             raise InputError(f"instrument_cov must have shape {(self.d_z, self.d_z)}, got {np.shape(cov)}")
         if cov is not None and not checks.traced(cov):
-            spectrum = np.linalg.eigvalsh(cov)
+            sizes = column_sizes(cov)
+            spectrum = np.linalg.eigvalsh(cov / np.outer(sizes, sizes))
             if not np.allclose(cov, cov.T) or spectrum[0] <= 1e-14 * spectrum[-1]:
                 raise InputError("instrument_cov must be symmetric and positive definite")
 

@@ -18,7 +18,7 @@ from typing import Any
 import numpy as np
 
 from jaxiv.algorithms import CSO, OTSG, SGD, TOSG, Algorithm, Averaged
-from jaxiv.core.linalg import smallest_share
+from jaxiv.core.linalg import is_singular, smallest_share
 from jaxiv.core.types import Moments, Setting
 from jaxiv.engine.random.noise import MAX_STEPS
 from jaxiv.problems import StatefulProblem
@@ -125,11 +125,17 @@ def _condition(point: Point) -> float:
     """Of the worse stage: what limits the step, over what sets the pace. Zero if it is singular."""
     method, m = _method(point.algorithm), point.setting.moments
     of_z, of_x = m.tails or (0, 0)  # heavy ones limit the step as a large eigenvalue does
-    pairs = [(max(np.linalg.eigvalsh(m.xx)[-1], of_x / 2), np.linalg.eigvalsh(_curvature(method, m))[0])]
+    stages = [(m.xx, _curvature(method, m), of_x)]
     if isinstance(method, OTSG | CSO):
-        spectrum = np.linalg.eigvalsh(m.zz)
-        pairs.append((max(spectrum[-1], of_z / 2), spectrum[0] * m.identified))
-    return max(top / low for top, low in pairs) if all(low > 1e-12 * top for top, low in pairs) else 0.0
+        stages.append((m.zz, m.zz * float(m.identified), of_z))
+    if any(is_singular(curvature, second_moments) for second_moments, curvature, _ in stages):
+        return 0.0
+    # The inverse's largest eigenvalue stays accurate in units in which the smallest one is rounded away.
+    return max(
+        max(np.linalg.eigvalsh(second_moments)[-1], tail / 2)
+        * np.linalg.eigvalsh(np.linalg.inv(curvature))[-1]
+        for second_moments, curvature, tail in stages
+    )
 
 
 def _steps_needed(algorithm: Algorithm, setting: Setting, theta: np.ndarray) -> float:
@@ -168,6 +174,7 @@ def _bias(method: Any, m: Moments, theta: np.ndarray, times: np.ndarray) -> tupl
         curvature = gamma.mT @ m.zx
         # Along each axis of the curvature, the two errors share the noise of the rows that both remember.
         values, axes = np.linalg.eigh(m.fitted)
+        values = np.maximum(values, np.finfo(float).eps * values[-1])
         of_theta, of_gamma = np.outer(alpha, values), np.outer(beta, ((m.zx @ axes) ** 2).sum(0) / values)
         shared = of_theta * of_gamma / np.maximum(of_theta + of_gamma, 1e-300)
         if isinstance(method, OTSG):

@@ -11,6 +11,7 @@ from jax.tree_util import Partial
 from jaxiv.core import checks
 from jaxiv.core.config import full_precision
 from jaxiv.core.errors import InputError
+from jaxiv.core.linalg import is_singular, pseudo_inverse
 from jaxiv.core.tracing import compiled, trace
 from jaxiv.core.types import ArrayLike, Moments, Row, Setting, Source
 from jaxiv.optimizers import as_step
@@ -88,7 +89,7 @@ def twosls_covariance(problem: Problem | Moments) -> ArrayLike:
     """
     m, factor = _moments_and_factor(problem)
     xp = checks.namespace(m)
-    collinear = not checks.traced(m) and np.linalg.eigvalsh(m.fitted)[0] <= 1e-12 * m.xx.trace()
+    collinear = not checks.traced(m) and is_singular(m.fitted, m.xx)
     if collinear or not m.identified:
         return np.full(m.xx.shape, np.inf)
     m.warn_if_unsure("zx", "zzuu")
@@ -110,7 +111,7 @@ def gmm_covariance(problem: Problem | Moments) -> ArrayLike:
     xp, twosls = checks.namespace(m), twosls_covariance(m)
     if not checks.traced(twosls) and not (np.isfinite(twosls).all() and twosls.any()):
         return twosls
-    return factor * xp.linalg.inv(m.zx.T @ xp.linalg.pinv(m.zzuu, hermitian=True) @ m.zx)
+    return factor * xp.linalg.inv(m.zx.T @ pseudo_inverse(m.zzuu) @ m.zx)
 
 
 def efficiency_bound(problem: Problem | Moments, steps: ArrayLike) -> ArrayLike:
