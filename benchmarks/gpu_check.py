@@ -34,7 +34,7 @@ class Products(jaxiv.Algorithm):
 # Between them, every built-in problem and algorithm.
 RUNS = {
     "a sweep": (LINEAR, [OTSG(STEP, STEP), CSO(STEP, STEP)], {"grid": {"alpha.scale": [0.1, 0.2]}}),
-    "float64": (jaxiv.Markov(LINEAR, 0.5), jaxiv.TwoSLS(), {"dtype": "float64"}),
+    "float64": (jaxiv.Markov(LINEAR, 0.5), jaxiv.TwoSLS(intervals="classical"), {"dtype": "float64"}),
     "two samples": (jaxiv.Drifting(CONFOUNDED, 0.01), [TOSG(STEP), Averaged(SGD(STEP)), jaxiv.O2SLS()], {}),
     "moments": (jaxiv.HeteroskedasticIV(2, 3), [jaxiv.S2SLS(STEP, 20), jaxiv.SGMM(STEP, 20)], {}),
     "a network": (jaxiv.NonlinearIV(), TOSG(STEP, model=jaxiv.MLP()), {}),
@@ -68,12 +68,12 @@ def check_the_checks(card):
     assert module.rough_products() and module.counts().waits == 1
 
 
-def faults(name, program, budget, branches=False):
+def faults(name, program, budget):
     module = Module(program.compiled.as_text())
     print(f"{name}: {program.bytes / GIB:.2f} of {budget / GIB:.2f} GiB, {program.seconds:.0f} s", flush=True)
     if program.bytes > budget:
         yield f"{name} needs more memory than its budget"
-    if module.counts().waits and not branches:
+    if module.counts().waits:
         yield f"{name} waits for the host"
     yield from (f"{name} loses precision: {line.strip()[:200]}" for line in module.rough_products())
 
@@ -81,12 +81,11 @@ def faults(name, program, budget, branches=False):
 def all_faults(card, budget):
     policy = Policy("gpu", memory=budget)
     for name, (problem, algorithms, options) in RUNS.items():
-        for job, programs in programs_of(
+        for _, programs in programs_of(
             card, problem, algorithms, STEPS, TRIALS, policy=policy, keep_trials=False, **options
         ):
-            branches = any(op.uses("cond") for op in job.stages.kernel.step.operations)  # the algorithm's own
             for part, program in zip(("start", "stretch", "observe"), programs, strict=True):
-                yield from faults(f"{card.name}, {name}, {part}", program, budget, branches)
+                yield from faults(f"{card.name}, {name}, {part}", program, budget)
 
     def loss(algorithm):
         return jaxiv.rollout(LinearIV(8, 16), algorithm, STEPS, TRIALS, policy=policy)["sq_error"].mean()

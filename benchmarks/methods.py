@@ -65,12 +65,15 @@ def ordinary(trials, steps=100_000):
 
 
 def ours(work):
-    problem, algorithm = jaxiv.HeteroskedasticIV(work.d_x, work.d_z), jaxiv.S2SLS(pilot=PILOT)
+    problem, algorithm = (
+        jaxiv.HeteroskedasticIV(work.d_x, work.d_z),
+        jaxiv.S2SLS(pilot=PILOT, scaling="published"),
+    )
     return lambda: jaxiv.simulate(problem, algorithm, work.steps, work.trials)["mse"][-1]
 
 
 def textbook(work, threads=False):
-    """The same recursion and interval under `scan` and `vmap`. Its pilot is one cheap batch."""
+    """The published recursion and its interval under `scan` and `vmap`. Its pilot is one cheap batch."""
     import jax
     import jax.numpy as jnp
 
@@ -126,8 +129,26 @@ def correlated(work):
     return lambda: jaxiv.simulate(jaxiv.Markov(problem), algorithm, work.steps, work.trials)["mse"][-1]
 
 
+def invariant(work):
+    problem, _ = work.pair()
+    return lambda: jaxiv.simulate(problem, jaxiv.S2SLS(), work.steps, work.trials)["mse"][-1]
+
+
+def markov(trials, steps=100_000):
+    """The coverage of the random-scaling intervals where each row's normals have a correlation of 0.9."""
+    for problem in (jaxiv.LinearIV(1, 1), jaxiv.LinearIV(3, 5), jaxiv.HeteroskedasticIV(2, 4)):
+        algorithms = [jaxiv.S2SLS(), jaxiv.SGMM()]
+        result = jaxiv.simulate(jaxiv.Markov(problem, 0.9), algorithms, steps, trials, seed=1, checkpoints=1)
+        lowest = result["coverage"].isel(step=-1).min("coef").values
+        yield f"{type(problem).__name__}({problem.d_x}, {problem.d_z})", *(f"{c:.1%}" for c in lowest)
+
+
 def speed(rounds):
     with process() as configured, process("plain") as plain:
+        work = Work("otsg", 8, 16, 4096, 10_000)
+        timed = race({k: (configured, k, work) for k in ("work.ours", "methods.invariant")}, rounds)
+        ratio = timed["methods.invariant"].seconds / timed["work.ours"].seconds
+        yield "OTSG (8, 16), over S2SLS (at most 3)", f"{ratio:.2f}"
         ways = {
             (k, where): (where, f"methods.{k}", SPEED)
             for k in ("textbook", "threaded_textbook")
@@ -137,7 +158,8 @@ def speed(rounds):
         best = ways[min(heats, key=lambda way: heats[way].seconds)]
         timed = race({"ours": (configured, "methods.ours", SPEED), "textbook": best}, rounds)
         np.testing.assert_allclose(timed["ours"].value, timed["textbook"].value, rtol=0.5)
-        yield "S2SLS (5, 20), over textbook JAX", f"{timed['textbook'].seconds / timed['ours'].seconds:.2f}"
+        ratio = timed["textbook"].seconds / timed["ours"].seconds
+        yield "the published S2SLS (5, 20), over textbook JAX", f"{ratio:.2f}"
         for work in (
             Work("otsg", 8, 16, 4096, 4000),
             Work("tosg", 8, 16, 4096, 4000),
@@ -153,7 +175,7 @@ def speed(rounds):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", choices=["heteroskedastic", "ordinary", "speed"])
+    parser.add_argument("--only", choices=["heteroskedastic", "markov", "ordinary", "speed"])
     parser.add_argument("--trials", type=int, help="by default 1,024 and 256")
     parser.add_argument("--rounds", type=int, default=3)
     args = parser.parse_args()
@@ -161,6 +183,8 @@ def main():
     if args.only in (None, "heteroskedastic"):
         header = ["method", "RMSE", "in the limit", "coverage (all coefficients)", "paired t against S2SLS"]
         table(header, heteroskedastic(args.trials or 1024))
+    if args.only in (None, "markov"):
+        table(["problem", "S2SLS", "SGMM"], markov(args.trials or 1024))
     if args.only in (None, "ordinary"):
         table(["(d_x, d_z)", "OTSG", "S2SLS", "S2SLS over exact 2SLS"], ordinary(args.trials or 256))
     if args.only in (None, "speed"):

@@ -119,17 +119,28 @@ WITH_DEFAULTS = {
 }
 
 
+def is_refused(problem, algorithm):
+    try:
+        jaxiv.with_defaults(problem, algorithm, 10_000)
+    except jaxiv.InputError as error:
+        assert "take S2SLS or TwoSLS" in str(error)
+        return True
+    return False
+
+
 @pytest.mark.parametrize("design", [name for name in DESIGNS if name != "a calendar year"])
 def test_on_a_real_design_every_algorithm_converges_or_warns(design):
     assert built_in(jaxiv.Algorithm) <= set(map(type, WITH_DEFAULTS.values()))
     trials = 64
+    accepted = {name: one for name, one in WITH_DEFAULTS.items() if not is_refused(DESIGNS[design], one)}
+    assert WITH_DEFAULTS.keys() - accepted.keys() <= {"SLIM"}
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", jaxiv.JaxivWarning)
-        result = jaxiv.simulate(DESIGNS[design], WITH_DEFAULTS, 10_000, trials, checkpoints=1)
+        result = jaxiv.simulate(DESIGNS[design], accepted, 10_000, trials, checkpoints=1)
     warned = {str(warning.message).partition(":")[0] for warning in caught}
     assert not warned & {"TwoSLS", "S2SLS", "SGMM"}
     measures = jaxiv.performance(result)
-    for name in WITH_DEFAULTS.keys() - warned:
+    for name in accepted.keys() - warned:
         its = measures.sel(algorithm=name)
         assert (its["rmse"] ** 2 < 2 * measures["rmse"].sel(algorithm="TwoSLS") ** 2).all(), name
         assert not (its["coverage"] < 0.93 - 3 * (0.93 * 0.07 / trials) ** 0.5).any(), name

@@ -171,4 +171,5 @@ def _observed(request: Request, place: int, point: Point, group: Group) -> tuple
         variance = twosls_variance(point.problem, point.algorithm, lambda: point.setting.moments)
     star = point.problem.truth().theta if group.shapes.fixed_truth else None
     known = {"test_mse_floor": floor, "efficiency_bound": variance, "theta_star": star}
-    return observe.replace(paths=True) if request.keep_paths else observe, known
+    identification = request.reports_unidentified(point.setting.edition)
+    return observe.replace(paths=request.keep_paths, identification=identification), known

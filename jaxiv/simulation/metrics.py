@@ -14,6 +14,7 @@ from jaxiv.core import checks
 from jaxiv.core.arithmetic import ceil_div
 from jaxiv.core.effects import map_silently
 from jaxiv.core.errors import InputError
+from jaxiv.core.linalg import pseudo_inverse
 from jaxiv.core.spec import Spec, field
 from jaxiv.core.tracing import compiled
 from jaxiv.core.types import ArrayLike, Estimate, Moments, Row, Source, Tree
@@ -41,7 +42,7 @@ class TestSet(NamedTuple):
     @classmethod
     def of(cls, features: ArrayLike, y: ArrayLike) -> "TestSet":
         gram = features.T @ features / len(y)
-        best = checks.namespace(features).linalg.pinv(gram, hermitian=True) @ (y @ features / len(y))
+        best = pseudo_inverse(gram) @ (y @ features / len(y))
         return cls(best, gram, ((y - features @ best) ** 2).mean())
 
     def mse(self, w: ArrayLike) -> ArrayLike:
@@ -72,6 +73,7 @@ class Observer(Spec):
     problem: Problem | None = None
     metrics: tuple[tuple[str, Metric], ...] = field((), static=True)
     paths: bool = field(False, static=True)
+    identification: bool = field(False, static=True)  # whether to ask the algorithm if it is `identified`
 
     @classmethod
     def of(cls, problem: Problem, metrics: tuple[tuple[str, Metric], ...]) -> "Observer":
@@ -113,6 +115,8 @@ class Observer(Spec):
             observed |= self._function_metrics(algorithm.regression() or jnp.vdot, theta, theta_star, rows)
         if half_width is not None:
             observed["width"] = 2 * half_width
+        if self.identification and (identified := algorithm.identified(state)) is not None:
+            observed["unidentified"] = jnp.where(identified, 0.0, 1.0).astype(float)
         observed |= self._linear_metrics(theta, gamma)
         observed |= self._user_metrics(estimate, moved_theta)
 

@@ -34,6 +34,7 @@ MEANINGS |= {
     "theta_star": "true coefficients",
     "theta_star_path": "true coefficients at each checkpoint",
     "mse_groups": "mean squared error in each group of trials",
+    "unidentified": "share of the trials whose rows leave a coefficient undetermined",
     "nominal_coverage": "level of the intervals",
 }
 

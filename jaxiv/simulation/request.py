@@ -8,6 +8,7 @@ from typing import Any, TypedDict
 import numpy as np
 
 from jaxiv.algorithms import Algorithm, TwoSLS
+from jaxiv.algorithms.equivariant import FIRST_EDITION
 from jaxiv.core import checks, limits
 from jaxiv.core.errors import InputError, unknown
 from jaxiv.engine.devices.policy import Policy
@@ -58,6 +59,12 @@ class Request:
     @property
     def points(self) -> int:
         return len(self.algorithms) * self.grid.size
+
+    def reports_unidentified(self, edition: int) -> bool:
+        """The variable gives way to a user's of its name, and a run saved without it carries on so."""
+        taken = {*dict(self.metrics), *self.grid.values}
+        names = {"unidentified", "unidentified_se", "unidentified_trials"}
+        return edition >= FIRST_EDITION and not taken & names
 
 
 def checked_request(

@@ -48,8 +48,9 @@ def after(request: Request, points: list[Point], result: "xr.Dataset") -> None:
         tails.few_trials_dominate,
         conditioning.far_from_2sls,
         conditioning.slim_behind_regression,
-        instruments.unidentified_trials,
     ]
+    if request.reports_unidentified(points[0].setting.edition):
+        checks.append(instruments.unidentified_trials)
     if request.dtype == np.float32 and request.steps <= rounding.FLOAT32_STEPS:
         checks.append(rounding.updates_too_small)
     for index, (name, its_points) in enumerate(_by_algorithm(request, points)):

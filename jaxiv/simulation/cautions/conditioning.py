@@ -15,7 +15,9 @@ from jaxiv.simulation.points import Point
 if TYPE_CHECKING:
     import xarray as xr
 
-FAR = 2.5  # times the variance of 2SLS; the published S2SLS has lost most of its coverage by then
+# Errors, as multiples of the variance of 2SLS. A method that claims its efficiency is held to the nearer one.
+FAR = 2.5
+FAR_FOR_S2SLS = 1.5
 MERELY_SHORT = 2000  # steps, before which nobody expects a nonlinear fit to have converged
 
 
@@ -35,8 +37,9 @@ def far_from_2sls(points: list[Point], last: "xr.Dataset") -> str | None:
     mean, std_error, median, variance = (last[name].values.ravel() for name in names)
     with np.errstate(all="ignore"):
         ratios = np.fmax(mean - 2 * std_error, median) / variance
+    far = FAR_FOR_S2SLS if isinstance(points[0].given, S2SLS) else FAR
     # The median of a few trials can be several times their expected value.
-    too_far = np.isfinite(ratios) & (ratios > FAR + 20 / last.attrs["trials"])
+    too_far = np.isfinite(ratios) & (ratios > far + 20 / last.attrs["trials"])
     for index in np.flatnonzero(too_far)[: transient.PROBLEMS]:
         point = points[index]
         if (condition := _condition(point.setting.moments)) >= transient.ILL_CONDITIONED:

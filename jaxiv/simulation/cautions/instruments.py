@@ -52,12 +52,14 @@ def other_limit_of_sgmm(points: list[Point]) -> str | None:
 
 
 def unidentified_trials(points: list[Point], last: "xr.Dataset") -> str | None:
-    counts = last.get("unidentified")
-    if counts is None or counts.dtype.kind != "i" or not (most := int(counts.max())):
+    if "unidentified" not in last:
         return None
-    precision = ' If the columns are nearly collinear, take dtype="float64".' * (
-        last.attrs["dtype"] == "float32"
-    )
+    most = round(float(last["unidentified"].fillna(0).max()) * last.attrs["trials"])
+    if not most:
+        return None
+    precision = ""
+    if last.attrs["dtype"] == "float32":
+        precision = ' If the columns are nearly collinear, take dtype="float64".'
     return (
         f"in {most:,} of {last.attrs['trials']:,} trials the rows leave some coefficient undetermined, so "
         "its estimate is zero or arbitrary; see `unidentified`. If a dummy has not come up yet, run more "
