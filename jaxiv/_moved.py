@@ -21,6 +21,7 @@ ENGINE_HOMES = {
 MOVED = {
     "jaxiv.studies": "",  # an empty package
     "jaxiv.studies.paper": "jaxiv.paper.experiments",
+    "jaxiv.simulation.transient": "jaxiv.theory.transient",
     "jaxiv.plots.paper": "jaxiv.paper.figures",
     **{f"jaxiv.studies.{name}": f"jaxiv.{home}.{name}" for home in HOMES for name in HOMES[home].split()},
     **{f"jaxiv.fitting.{name}": f"jaxiv.fitting.readers.{name}" for name in ("delimited", "names", "tables")},

@@ -11,6 +11,7 @@ from jaxiv.core import checks
 from jaxiv.core.checks import NON_NEGATIVE, POSITIVE, Range
 from jaxiv.core.config import numpy_promotion
 from jaxiv.core.errors import InputError
+from jaxiv.core.overrides import is_overridden
 from jaxiv.core.spec import Spec, field, number
 from jaxiv.core.types import ArrayLike, Setting, Tree
 
@@ -44,7 +45,7 @@ class Schedule(StepRule):
 
 def is_plain(rule: StepRule) -> bool:
     """Whether its move is `rule(t)` times the gradient."""
-    return type(rule).descend is Schedule.descend
+    return isinstance(rule, Schedule) and not is_overridden(rule, "descend")
 
 
 class Constant(Schedule):

@@ -99,7 +99,7 @@ def two_batches(setting: Setting, weight: ArrayLike, batch: tuple[int, int]) -> 
     m = setting.moments
     heaviness = (m.xx.trace() + _tail(m, "x")) / (m.xx.trace() + 2 * _largest(m.xx))
     heaviness *= (m.zz.trace() + _tail(m, "z")) / (m.zz.trace() + 2 * _largest(m.zz))
-    zx = m.zx * float(m.identified)
+    zx = checks.namespace(m).where(m.identified, m.zx, 0.0)
     return _batched(setting, m.zz, zx, m.xx, heaviness, weight, batch, linear=True)
 
 
@@ -159,10 +159,9 @@ def _after_first_stage(setting: Setting, observed: bool) -> PowerLaw:
     m = setting.moments
     xp, gamma = checks.namespace(m), m.first_stage
     fitted = m.zx.T @ gamma
-    real = m.identified or setting.edition == 1
-    curvature = _curvature(
-        fitted if real else 0 * fitted, m.xx, "the instruments do not predict every regressor linearly"
-    )
+    if setting.edition > 1:
+        fitted = xp.where(m.identified, fitted, 0.0)
+    curvature = _curvature(fitted, m.xx, "the instruments do not predict every regressor linearly")
     m.warn_if_unsure("zx")
     spectrum, own = xp.linalg.eigvalsh(m.zz), m.xx - fitted
     size, noise = spectrum.sum(), _largest(own)

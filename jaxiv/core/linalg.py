@@ -8,10 +8,10 @@ import numpy as np
 
 from jaxiv.core.checks import namespace
 
-LONGEST_UNROLLED = 16
+LONGEST_UNROLLED = 16  # columns; beyond them the time to compile outweighs the gain of unrolling
 COLLINEAR = 1e-13  # a share of a column's mean square that float64 cannot tell from zero
 LARGEST_CONDITION = 1e12  # at which float64 still gives four digits of a smallest eigenvalue
-NEGLIGIBLE = 1e-3  # of a residual's size
+NEGLIGIBLE = 1e-3  # of a residual's size: a weight of Gram-Schmidt that adds less to it is set to zero
 
 
 def solve_psd(matrix: jax.Array, right: jax.Array, unroll: bool = False) -> jax.Array:
@@ -62,14 +62,16 @@ def residualize(second_moments: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         that its residual has. A column with no residual, being zero or collinear, is left as it is with a
         share of 1.
     """
-    size, sizes = len(second_moments), np.sqrt(np.diagonal(second_moments))
-    if np.count_nonzero(second_moments) == np.count_nonzero(sizes):  # orthogonal, and perhaps very wide
-        return np.eye(size), np.ones(size)
-    sizes = np.where(sizes > 0, sizes, 1)
+    width = len(second_moments)
+    is_diagonal = np.count_nonzero(second_moments) == np.count_nonzero(np.diagonal(second_moments))
+    if is_diagonal:  # there is nothing to do, and it may be very wide
+        return np.eye(width), np.ones(width)
+    sizes = column_sizes(second_moments)
     correlations = second_moments / np.outer(sizes, sizes)
     kept = _independent_columns(correlations)
     root = np.linalg.cholesky(correlations[np.ix_(kept, kept)])
-    weights, shares = np.eye(size), np.ones(size)
+    weights = np.eye(width)
+    shares = np.ones(width)
     weights[np.ix_(kept, kept)] = np.triu(np.linalg.inv(root / np.diagonal(root)).T)
     shares[kept] = np.diagonal(root) ** 2
     # What is zero but for rounding must be the same on every machine, as saved runs are compared.
@@ -78,13 +80,23 @@ def residualize(second_moments: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _independent_columns(correlations: np.ndarray) -> list[int]:
-    """Those that are no combination of the columns before them."""
+    """The columns that are no combination of earlier ones: a Cholesky factorisation skips the rest."""
     root = np.zeros_like(correlations)
     for j in range(len(correlations)):
         remainder = correlations[j:, j] - root[j:, :j] @ root[j, :j]
         if remainder[0] > COLLINEAR:
             root[j:, j] = remainder / np.sqrt(remainder[0])
     return np.flatnonzero(np.diagonal(root)).tolist()
+
+
+def smallest_eigenvalue(symmetric: Any) -> Any:
+    """The least eigenvalue of a symmetric matrix, or of each in a stack."""
+    return namespace(symmetric).linalg.eigvalsh(symmetric)[..., 0][()]
+
+
+def largest_eigenvalue(symmetric: Any) -> Any:
+    """The greatest eigenvalue of a symmetric matrix, or of each in a stack."""
+    return namespace(symmetric).linalg.eigvalsh(symmetric)[..., -1][()]
 
 
 def column_sizes(second_moments: Any) -> Any:
@@ -112,7 +124,7 @@ def whitener(second_moments: np.ndarray) -> np.ndarray:
 
 def is_well_scaled(part: np.ndarray, second_moments: np.ndarray) -> bool:
     """Whether float64 resolves the smallest eigenvalue of `part` beside `second_moments`, in their units."""
-    return bool(np.linalg.eigvalsh(part)[0] > second_moments.trace() / LARGEST_CONDITION)
+    return bool(smallest_eigenvalue(part) > second_moments.trace() / LARGEST_CONDITION)
 
 
 def is_singular(part: np.ndarray, second_moments: np.ndarray) -> bool:
@@ -121,13 +133,16 @@ def is_singular(part: np.ndarray, second_moments: np.ndarray) -> bool:
 
 
 def smallest_share(part: np.ndarray, second_moments: np.ndarray) -> float:
-    """The least v' part v / v' second_moments v over all v. It is 0 if rounding could account for it."""
+    """The least v' part v / v' second_moments v over all v. It is 0 if rounding could account for it.
+
+    With E[x_hat x_hat'] as the part of E[x x'], it is the lowest R-squared of any combination of the x.
+    """
     if not (np.isfinite(part).all() and np.isfinite(second_moments).all()):
         return 0.0
     sizes = column_sizes(second_moments)
     if len(_independent_columns(second_moments / np.outer(sizes, sizes))) < len(sizes):
         return 0.0
-    weights, _ = residualize(second_moments)
+    weights, _ = residualize(second_moments)  # in this basis, uncentred columns do not cancel
     rebased = weights.T @ second_moments @ weights
     squares = np.diagonal(rebased)
     if not (squares > COLLINEAR * np.diagonal(second_moments)).all():

@@ -1,4 +1,4 @@
-"""A truth that moves."""
+"""A problem whose true coefficients move over time."""
 
 from typing import ClassVar
 
@@ -14,7 +14,7 @@ from jaxiv.core.types import ArrayLike, Row, Source, Tree
 from jaxiv.problems.base import source_of
 from jaxiv.problems.wrapper import _Wrapper
 
-OWN_KEY = np.uint32(0xD21F7)  # folded into a row's key; far from the counts that `split` uses
+WALK_KEY = np.uint32(0xD21F7)  # folded into a row's key; far from the counts that `split` uses
 
 
 class Drifting(_Wrapper):
@@ -23,6 +23,10 @@ class Drifting(_Wrapper):
         theta*_t = theta*_{t-1} + scale e_t,   e_t ~ N(0, I),   y_t = x_t . theta*_t + u_t
 
     Z, X and u are those of `problem`, draw for draw. Steps that decay cannot follow; give constant ones.
+
+    >>> import jaxiv
+    >>> Drifting(jaxiv.LinearIV(theta_star=2.0), scale=0.01).truth().theta  # where the walk starts
+    array([2.])
 
     Args:
         problem: Any problem with a `theta_star`, which is where the walk starts.
@@ -40,51 +44,55 @@ class Drifting(_Wrapper):
             )
 
     def source(self, reads: tuple[str, ...] = Row._fields) -> Source:
-        inner, theta = (
-            source_of(self.problem),
-            self.truth().theta,
-        )  # every field, so the walk's normals stay put
-        normals = inner.normals and inner.normals + len(theta)
-        return _DriftingSource(Partial(_still, inner), normals, inner, theta, self.scale)
+        # It asks for every field, so that the walk's normals have the same places for every algorithm.
+        inner = source_of(self.problem)
+        theta_star = self.truth().theta
+        normals = inner.normals + len(theta_star) if inner.normals else 0
+        return _DriftingSource(Partial(_row_without_drift, inner), normals, inner, theta_star, self.scale)
 
 
 class _DriftingSource(Source):
+    """Adds a random walk to the `inner` source. Its state is the walk so far, and the inner state."""
+
     independent: ClassVar[bool] = False
     inner: Source
     theta_star: ArrayLike
     scale: float
 
     def start(self, randomness: jax.Array) -> Tree:
-        return jnp.zeros(len(self.theta_star)), self.inner.start(_share(self.inner, randomness))
+        return jnp.zeros(len(self.theta_star)), self.inner.start(_inner_randomness(self.inner, randomness))
 
     def advance(self, state: Tree, randomness: jax.Array, t: jax.Array) -> tuple[Tree, Row]:
+        drift, inner_state = state
         if self.normals:
             step = randomness[self.inner.normals :]
         else:
-            step = jax.random.normal(
-                jax.random.fold_in(randomness, OWN_KEY + self.depth), state[0].shape, "float32"
-            )
-        moved = state[0] + self.scale * step.astype(float)
-        own, row = self.inner.advance(state[1], _share(self.inner, randomness), t)
-        return (moved, own), row._replace(y=row.y + row.x @ moved)
+            key = jax.random.fold_in(randomness, WALK_KEY + self.depth)
+            step = jax.random.normal(key, drift.shape, "float32")
+        drift = drift + self.scale * step.astype(float)
+        inner_state, row = self.inner.advance(inner_state, _inner_randomness(self.inner, randomness), t)
+        return (drift, inner_state), row._replace(y=row.y + row.x @ drift)
 
     def theta(self, state: Tree, t: jax.Array) -> ArrayLike:
-        own = self.inner.theta(state[1], t)
-        return (self.theta_star if own is None else own) + state[0]
+        drift, inner_state = state
+        inner_theta = self.inner.theta(inner_state, t)
+        return (self.theta_star if inner_theta is None else inner_theta) + drift
 
     def held_out(self, state: Tree, randomness: jax.Array, t: jax.Array) -> Row:
-        row = self.inner.held_out(state[1], _share(self.inner, randomness), t)
-        return row._replace(y=row.y + row.x @ state[0])
+        drift, inner_state = state
+        row = self.inner.held_out(inner_state, _inner_randomness(self.inner, randomness), t)
+        return row._replace(y=row.y + row.x @ drift)
 
     @property
     def depth(self) -> int:
-        """A walk around a walk needs a key of its own."""
+        """How many walks are nested here. A walk around a walk needs a key of its own."""
         return 1 + getattr(self.inner, "depth", 0)
 
 
-def _share(inner: Source, randomness: jax.Array) -> jax.Array:
+def _inner_randomness(inner: Source, randomness: jax.Array) -> jax.Array:
+    """The wrapped source's part of a row's randomness: the first normals, or the key itself."""
     return randomness[: inner.normals] if inner.normals else randomness
 
 
-def _still(inner: Source, randomness: jax.Array) -> Row:
-    return inner.draw(_share(inner, randomness))
+def _row_without_drift(inner: Source, randomness: jax.Array) -> Row:
+    return inner.draw(_inner_randomness(inner, randomness))

@@ -11,7 +11,7 @@ from jaxiv.core import checks, limits
 from jaxiv.core.checks import NON_NEGATIVE, Range
 from jaxiv.core.spec import number, size
 from jaxiv.core.types import ArrayLike, Moments, Row, Source
-from jaxiv.problems.base import Problem
+from jaxiv.problems.base import Problem, RowLaw, has_other_rows
 
 
 class HeteroskedasticIV(Problem):
@@ -22,11 +22,19 @@ class HeteroskedasticIV(Problem):
         x_1 = 0.1 (z_1 + ... + z_{d_x - 1}) + 0.5 (z_{d_x} + ... + z_{d_z}) + v
         Y = sum(X) + noise exp(heteroskedasticity z_{d_z}) (v + e)
 
-    Efficient GMM beats 2SLS here; `theory.gmm_covariance` says by how much.
+    Efficient GMM beats 2SLS here; `theory.gmm_covariance` says by how much. This is the design on which
+    Chen, Lee, Liao, Seo, Shin and Song introduced SGMM (arXiv:2308.13564).
+
+    >>> from jaxiv import theory
+    >>> problem = HeteroskedasticIV()
+    >>> bool(theory.gmm_covariance(problem).trace() < theory.twosls_covariance(problem).trace())
+    True
 
     Args:
         d_x, d_z: The numbers of regressors and of instruments.
-        instrument_correlation, noise, heteroskedasticity: As above.
+        instrument_correlation: Between neighbouring instruments.
+        noise: The scale of the outcome's error.
+        heteroskedasticity: How strongly that scale depends on the last instrument; 0 for not at all.
     """
 
     kind: ClassVar[str] = "heteroskedastic"
@@ -55,18 +63,29 @@ class HeteroskedasticIV(Problem):
         return Source(Partial(HeteroskedasticIV._draw, self, root), self.d_z + 2)
 
     def _draw(self, root: jax.Array, normals: jax.Array) -> Row:
-        z, v, e = normals[:-2] @ root, normals[-2], normals[-1]
+        z = normals[:-2] @ root
+        v, e = normals[-2], normals[-1]
         x = jnp.concatenate([(z @ self.gamma_star[:, 0] + v)[None], z[: self.d_x - 1]])
         return Row(z, x, x.sum() + self.noise * jnp.exp(self.heteroskedasticity * z[-1]) * (v + e))
 
     def moments(self) -> Moments:
-        xp, zz, gamma, first = checks.namespace(self), self._cov(), self.gamma_star, np.eye(self.d_x)[0]
-        k, h = self.heteroskedasticity, gamma.T @ zz @ gamma
-        xu, uu = self.noise * xp.exp(k**2 / 2) * first, 2 * self.noise**2 * xp.exp(2 * k**2)
-        shift = 2 * k * zz[-1]  # weighting by exp(2 k z_last) moves the mean of Z here
-        return Moments(
-            zz, zz @ gamma, h + np.outer(first, first), h, xu, 0 * xu, uu, uu * (zz + xp.outer(shift, shift))
-        )
+        if has_other_rows(self):
+            return Problem.moments(self)
+        xp = checks.namespace(self)
+        zz = self._cov()
+        gamma = self.gamma_star
+        endogenous = np.eye(self.d_x)[0]
+        h = gamma.T @ zz @ gamma
+        xx = h + np.outer(endogenous, endogenous)
+        xu = self.noise * xp.exp(self.heteroskedasticity**2 / 2) * endogenous
+        uu = 2 * self.noise**2 * xp.exp(2 * self.heteroskedasticity**2)
+        # Weighting a Gaussian Z by exp(2 heteroskedasticity z_last) moves its mean, and keeps its covariance.
+        weighted_mean = 2 * self.heteroskedasticity * zz[-1]
+        zzuu = uu * (zz + xp.outer(weighted_mean, weighted_mean))
+        return Moments(zz=zz, zx=zz @ gamma, xx=xx, h=h, xu=xu, hu=0 * xu, uu=uu, zzuu=zzuu)
+
+    def _row_law(self) -> RowLaw:
+        return RowLaw(light_tails=True)
 
     def _cov(self) -> ArrayLike:
         index = np.arange(self.d_z)

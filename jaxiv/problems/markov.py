@@ -21,6 +21,11 @@ class Markov(_Wrapper):
 
         n_t = correlation n_{t-1} + sqrt(1 - correlation^2) e_t,   n_0, e_t ~ N(0, I)
 
+    Each row keeps the law that it had, so the truth and the moments are those of `problem`.
+
+    >>> round(Markov(LinearIV(), correlation=0.5).long_run_factor(), 2)  # on the variance of 2SLS
+    1.67
+
     Args:
         problem: Any problem that is a function of normals.
         correlation: Between -1 and 1. At 0 the rows are those of `problem`, draw for draw.
@@ -47,16 +52,24 @@ class Markov(_Wrapper):
         return _MarkovSource(inner.draw, inner.normals, inner, self.correlation)
 
     def long_run_factor(self) -> ArrayLike:
-        """Where z and the error are independent and linear in the normals, z u has correlation r^2."""
+        """(1 + r^2) / (1 - r^2) for the correlation r, or None where that is not known to hold.
+
+        It holds where z and the error u are independent and linear in the normals, so that z u has the
+        autocorrelation r^2. A subclass may have changed the rows, so only the built-in classes count.
+        """
         inner = self.problem
-        linear = type(inner) is LinearIV and inner.freedom is None
-        centred = type(inner) is ConfoundedIV and not (
-            checks.traced(inner.confounder_mean) or inner.confounder_mean
-        )
-        return (1 + self.correlation**2) / (1 - self.correlation**2) if linear or centred else None
+        if type(inner) is LinearIV:
+            holds = inner.freedom is None
+        elif type(inner) is ConfoundedIV:
+            holds = not checks.traced(inner.confounder_mean) and not inner.confounder_mean
+        else:
+            holds = False
+        return (1 + self.correlation**2) / (1 - self.correlation**2) if holds else None
 
 
 class _MarkovSource(Source):
+    """Feeds correlated normals to the `inner` source. Its state is the last normals, and the inner state."""
+
     independent: ClassVar[bool] = False
     inner: Source
     correlation: float
@@ -65,12 +78,15 @@ class _MarkovSource(Source):
         return randomness, self.inner.start(randomness)
 
     def advance(self, state: Tree, randomness: jax.Array, t: jax.Array) -> tuple[Tree, Row]:
-        normals = self.correlation * state[0] + jnp.sqrt(1 - self.correlation**2) * randomness
-        own, row = self.inner.advance(state[1], normals, t)
-        return (normals, own), row
+        normals, inner_state = state
+        normals = self.correlation * normals + jnp.sqrt(1 - self.correlation**2) * randomness
+        inner_state, row = self.inner.advance(inner_state, normals, t)
+        return (normals, inner_state), row
 
     def theta(self, state: Tree, t: jax.Array) -> ArrayLike:
-        return self.inner.theta(state[1], t)
+        _, inner_state = state
+        return self.inner.theta(inner_state, t)
 
     def held_out(self, state: Tree, randomness: jax.Array, t: jax.Array) -> Row:
-        return self.inner.held_out(state[1], randomness, t)
+        _, inner_state = state
+        return self.inner.held_out(inner_state, randomness, t)

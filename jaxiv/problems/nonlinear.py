@@ -16,17 +16,21 @@ CURVES = {"sin": jnp.sin, "abs": jnp.abs, "step": lambda x: jnp.where(x > 0, 1.0
 
 
 class NonlinearIV(Problem):
-    """One regressor, one instrument, and a second sample.
+    """A nonlinear causal function of one regressor, with one instrument and a second sample.
 
         X = strength Z + sigma h,   Y = function(X) + rho h + N(0, noise^2),   Z, h ~ N(0, 1)
 
-    X' has its own h. Plain regression converges to function(x) + x rho sigma / (strength^2 + sigma^2).
+    The second sample X' shares Z, and has its own h. Plain regression converges to
+    function(x) + x rho sigma / (strength^2 + sigma^2).
+
+    >>> float(NonlinearIV("abs").curve()(jnp.array([-2.0])))
+    2.0
 
     Args:
         function: "sin", "abs", "step", or a function from a scalar to a scalar.
         rho: The endogeneity.
         sigma: The size of the confounder in X.
-        strength: Of the instrument.
+        strength: How much the instrument moves X.
         noise: The standard deviation of the outcome's own noise.
     """
 
@@ -42,7 +46,8 @@ class NonlinearIV(Problem):
 
     def transform(self, normals: jax.Array) -> Row:
         z = normals[:1]
-        x, x2 = self.mean_x(z) + self.sigma * normals[1], self.mean_x(z) + self.sigma * normals[2]
+        x = self.mean_x(z) + self.sigma * normals[1]
+        x2 = self.mean_x(z) + self.sigma * normals[2]
         return Row(z, x, self._effect(x) + self.rho * normals[1] + self.noise * normals[3], x2)
 
     def mean_x(self, z: jax.Array) -> jax.Array:

@@ -12,14 +12,18 @@ from jax.tree_util import Partial
 from jaxiv.core import checks
 from jaxiv.core.spec import field
 from jaxiv.core.types import ArrayLike, Moments, Row, Source
-from jaxiv.problems.base import Problem
+from jaxiv.problems.base import Problem, has_other_rows
 
 
 class Resampled(Problem):
     """Rows drawn with replacement, with the full-sample 2SLS as the truth. `jaxiv.resample` builds one.
 
-    If `cells` is given, rows with equal instruments are adjacent, and `cells[i]` holds where row i's run
-    starts and ends. The second sample is drawn from that run.
+    Args:
+        rows: The data, as one `Row` of stacked arrays.
+        theta_star, gamma_star: The 2SLS estimate and its first stage, on all the rows.
+        cells: If given, rows with equal instruments are adjacent, and `cells[i]` holds where row i's run
+            starts and ends. The second sample is drawn from that run.
+        names: Of the coefficients.
     """
 
     rows: Row
@@ -29,34 +33,41 @@ class Resampled(Problem):
     names: tuple[str, ...] = field((), static=True)
 
     def source(self, reads: tuple[str, ...] = Row._fields) -> Source:
-        return Source(Partial(_draw, self._once("table", _table), self.rows.z[0], self.cells), 0)
+        return Source(Partial(_draw, self._cached("table", _table), self.rows.z[0], self.cells), 0)
 
     def moments(self) -> Moments:
-        return copy.copy(self._once("moments", lambda rows: Moments.of(rows, self.theta_star)))
+        if has_other_rows(self):
+            return Problem.moments(self)
+        return copy.copy(self._cached("moments", lambda rows: Moments.of(rows, self.theta_star)))
 
-    def _once(self, name: str, compute: Callable[[Row], Any]) -> Any:
-        """A pass over all the rows can take longer than the run. Rows that can be written to may change."""
-        if any(not isinstance(a, np.ndarray) or a.flags.writeable for a in (*self.rows[:3], self.theta_star)):
-            return compute(self.rows)
-        known = vars(self).setdefault("_known", {})
-        return known[name] if name in known else known.setdefault(name, compute(self.rows))
+    def _cached(self, name: str, compute: Callable[[Row], Any]) -> Any:
+        """`compute(rows)`, kept under `name`, as a pass over all the rows can take longer than the run."""
+        arrays = (*self.rows[:3], self.theta_star)
+        if any(not isinstance(array, np.ndarray) or array.flags.writeable for array in arrays):
+            return compute(self.rows)  # they may change
+        cache = vars(self).setdefault("_known", {})
+        if name not in cache:
+            cache[name] = compute(self.rows)
+        return cache[name]
 
     def __repr__(self) -> str:
         return f"Resampled({len(self.rows.y):,} rows, coefficients {self.names})"
 
 
 def _table(rows: Row) -> ArrayLike:
-    """So that a row costs one trip to memory."""
+    """z, x and y side by side, so that drawing a row costs one trip to memory."""
     return checks.namespace(rows).column_stack(rows[:3])
 
 
-def _draw(table: jax.Array, like_z: jax.Array, cells: jax.Array | None, key: jax.Array) -> Row:
-    table, d_z = jnp.asarray(table, float), len(like_z)
-    first, second = jax.random.split(key)
-    i = jax.random.randint(first, (), 0, len(table), jnp.int32)
-    z, x, (y,) = jnp.split(table[i], [d_z, table.shape[1] - 1])
-    row = Row(z, x, y)
+def _draw(table: jax.Array, example_z: jax.Array, cells: jax.Array | None, key: jax.Array) -> Row:
+    """One row of the table. `example_z` gives the number of instruments as a shape, which stays static."""
+    table = jnp.asarray(table, float)
+    d_z = len(example_z)
+    row_key, second_sample_key = jax.random.split(key)
+    index = jax.random.randint(row_key, (), 0, len(table), jnp.int32)
+    z, x, (y,) = jnp.split(table[index], [d_z, table.shape[1] - 1])
     if cells is None:
-        return row
-    low, high = jnp.asarray(cells)[i]
-    return row._replace(x2=table[jax.random.randint(second, (), low, high, jnp.int32), d_z:-1])
+        return Row(z, x, y)
+    cell_start, cell_end = jnp.asarray(cells)[index]
+    second_index = jax.random.randint(second_sample_key, (), cell_start, cell_end, jnp.int32)
+    return Row(z, x, y, table[second_index, d_z:-1])

@@ -4,16 +4,17 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.tree_util import Partial
 
 from jaxiv.core.effects import silenced
 from jaxiv.core.errors import InputError
 from jaxiv.core.types import ArrayLike, Moments, Row, Source, Tree
 from jaxiv.problems import estimated
-from jaxiv.problems.base import MOMENT_DRAWS, Problem, as_floats, monte_carlo
+from jaxiv.problems.base import MOMENT_DRAWS, Problem, as_floats, has_other_rows, monte_carlo
 
-PATHS, APART = 1024, 16  # moments come from this many streams, in rows this many steps apart
+# Moments are estimated from many short streams, thinned so that the rows that are kept are less correlated.
+PATHS = 1024
+THINNING = 16
 
 
 class StatefulProblem(Problem):
@@ -21,6 +22,20 @@ class StatefulProblem(Problem):
 
     A subclass gives `theta_star` and `advance`, and `start` if it has a state. Their `randomness` is
     `noise_size()` standard normals, or a key if that is 0. Theory that assumes independent rows is withheld.
+
+    >>> class Persistent(StatefulProblem):
+    ...     theta_star = jnp.ones(1)
+    ...
+    ...     def noise_size(self):
+    ...         return 2
+    ...
+    ...     def start(self, normals):
+    ...         return normals[:1]
+    ...
+    ...     def advance(self, z, normals, t):
+    ...         z = 0.6 * z + 0.8 * normals[0]
+    ...         x = z + normals[1]
+    ...         return z, Row(z, x, x[0] + normals[1])
     """
 
     def start(self, randomness: jax.Array) -> Tree:
@@ -40,20 +55,24 @@ class StatefulProblem(Problem):
         return None
 
     def source(self, reads: tuple[str, ...] = Row._fields) -> Source:
-        return _OwnSource(Partial(_first_row, self), self.noise_size(), self)
+        return _StatefulSource(Partial(_first_row, self), self.noise_size(), self)
 
     def moments(self) -> Moments:
         """Unless a subclass knows them, they are estimated from the first 1,024 steps of as many streams."""
-        rows, theta = rows_along_paths(self), self.truth().theta
-        return estimated.moments(rows, np.zeros(rows.x.shape[1]) if theta is None else theta)
+        if has_other_rows(self):
+            return Problem.moments(self)
+        return estimated.moments(rows_along_paths(self), self.truth().theta)
 
 
 def rows_along_paths(problem: StatefulProblem) -> Row:
+    """The fixed draws that a stateful problem's moments are estimated from, stacked."""
     paths = monte_carlo(Partial(_path, problem.source(), problem.truth().theta), PATHS)
-    return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), paths)
+    return jax.tree.map(lambda field: field.reshape(-1, *field.shape[2:]), paths)
 
 
-class _OwnSource(Source):
+class _StatefulSource(Source):
+    """Hands the engine's calls to the methods of a user's `StatefulProblem`."""
+
     independent: ClassVar[bool] = False
     problem: StatefulProblem
 
@@ -61,10 +80,11 @@ class _OwnSource(Source):
         return self.problem.start(randomness)
 
     def advance(self, state: Tree, randomness: jax.Array, t: jax.Array) -> tuple[Tree, Row]:
-        both = self.problem.advance(state, randomness, t)
-        if not isinstance(both, tuple | list) or len(both) != 2:
+        returned = self.problem.advance(state, randomness, t)
+        if not isinstance(returned, tuple | list) or len(returned) != 2:
             raise InputError(f"{type(self.problem).__name__}.advance must return (state, row)")
-        return both[0], as_floats(both[1])
+        state, row = returned
+        return state, as_floats(row)
 
     def theta(self, state: Tree, t: jax.Array) -> ArrayLike:
         return self.problem.theta_at(state, t)
@@ -74,19 +94,23 @@ class _OwnSource(Source):
 
 
 def _first_row(problem: StatefulProblem, randomness: jax.Array) -> Row:
-    """Only its shapes mean anything, as the start and the step share their randomness."""
+    """A row whose shapes are right. Its law is not, as the start and the step share their randomness."""
     source = problem.source()
     return source.advance(source.start(randomness), randomness, jnp.ones(()))[1]
 
 
-def _path(source: Source, start: ArrayLike, key: jax.Array) -> Row:
-    """Rows of one stream, with each y as it would be if theta* stood still."""
+def _path(source: Source, first_theta: ArrayLike, key: jax.Array) -> Row:
+    """The thinned rows of one stream, with each y as it would be if theta* stayed at `first_theta`."""
 
     def step(state: Tree, t: jax.Array) -> tuple[Tree, Row]:
-        state, row = source.advance(state, source.randomness(jax.random.fold_in(key, t)), t.astype(float))
+        randomness = source.randomness(jax.random.fold_in(key, t))
+        state, row = source.advance(state, randomness, t.astype(float))
         theta = source.theta(state, t.astype(float))
-        return state, row if theta is None else row._replace(y=row.y - row.x @ (theta - start))
+        if theta is not None:
+            row = row._replace(y=row.y - row.x @ (theta - first_theta))
+        return state, row
 
-    steps = jnp.arange(1, MOMENT_DRAWS // PATHS * APART + 1)
-    rows = jax.lax.scan(silenced(step), source.start(source.randomness(jax.random.fold_in(key, 0))), steps)[1]
-    return jax.tree.map(lambda a: a[APART - 1 :: APART], rows)
+    steps = jnp.arange(1, MOMENT_DRAWS // PATHS * THINNING + 1)
+    first_state = source.start(source.randomness(jax.random.fold_in(key, 0)))
+    _, rows = jax.lax.scan(silenced(step), first_state, steps)
+    return jax.tree.map(lambda field: field[THINNING - 1 :: THINNING], rows)

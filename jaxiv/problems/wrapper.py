@@ -8,7 +8,7 @@ import jax
 from jaxiv.core.errors import InputError
 from jaxiv.core.spec import field
 from jaxiv.core.types import ArrayLike, Estimate, Moments, Row, Tree
-from jaxiv.problems.base import Problem
+from jaxiv.problems.base import Problem, has_other_rows
 from jaxiv.problems.stateful import StatefulProblem
 
 
@@ -19,7 +19,10 @@ def _problem(name: str, value: Any) -> Problem:
 
 
 class _Wrapper(StatefulProblem):
-    """A subclass gives `source`. The truth, the moments and any other attribute are the wrapped problem's."""
+    """A problem that adds dependence over time to another. A subclass gives `source`.
+
+    The truth, the moments and any other attribute are the wrapped problem's.
+    """
 
     problem: Problem = field(convert=_problem)
 
@@ -50,8 +53,11 @@ class _Wrapper(StatefulProblem):
         return self.problem.mean_x(z)
 
     def moments(self) -> Moments:
+        if has_other_rows(self):
+            return Problem.moments(self)
         return self.problem.moments()
 
 
 def unwrapped(problem: Problem) -> Problem:
+    """The problem inside all the wrappers, such as the `LinearIV` of `Drifting(Markov(LinearIV()))`."""
     return unwrapped(problem.problem) if isinstance(problem, _Wrapper) else problem

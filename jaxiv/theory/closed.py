@@ -1,4 +1,7 @@
-"""Limits, asymptotic variances and bounds, and TOSG's exact error."""
+"""Limits, asymptotic variances and bounds, and TOSG's exact error.
+
+Throughout, `m` is a problem's `Moments`. The paper is Chen, Roy, Hu and Balasubramanian, arXiv:2405.19463.
+"""
 
 import copy
 from typing import Any, NamedTuple
@@ -11,12 +14,13 @@ from jax.tree_util import Partial
 from jaxiv.core import checks
 from jaxiv.core.config import full_precision
 from jaxiv.core.errors import InputError
-from jaxiv.core.linalg import is_singular, pseudo_inverse
+from jaxiv.core.linalg import is_singular, largest_eigenvalue, pseudo_inverse
+from jaxiv.core.overrides import is_overridden
 from jaxiv.core.tracing import compiled, trace
-from jaxiv.core.types import ArrayLike, Moments, Row, Setting, Source
+from jaxiv.core.types import ArrayLike, Moments, Row, Setting
 from jaxiv.optimizers import as_step
-from jaxiv.problems import ConfoundedIV, HeteroskedasticIV, LinearIV, Markov, Problem, StatefulProblem
-from jaxiv.problems.base import monte_carlo, source_of
+from jaxiv.problems import ConfoundedIV, Markov, Problem, StatefulProblem
+from jaxiv.problems.base import has_other_rows, independent_rows, monte_carlo, row_law, source_of
 from jaxiv.problems.stateful import rows_along_paths
 from jaxiv.problems.wrapper import unwrapped
 from jaxiv.schedules import Schedule
@@ -32,21 +36,20 @@ def moments(problem: Problem) -> Moments:
 def moments_with_tails(problem: Problem) -> Moments:
     """A `problem`'s moments as default steps need them. A closed form of yours gets `tails` from draws."""
     problem = unwrapped(problem)
-    m = problem.moments()
-    gaussian = type(problem).moments in (LinearIV.moments, ConfoundedIV.moments, HeteroskedasticIV.moments)
-    if (gaussian and getattr(problem, "freedom", None) is None) or m.tails is not None:
-        return m
-    rows, m = sample_rows(problem), copy.copy(m)
-    m.tails = Moments.tail(rows.z), Moments.tail(rows.x)
-    return m
+    population = problem.moments()
+    has_tails = not checks.traced(population.diagnostics.has_tails) and population.tails is not None
+    if has_tails or row_law(problem).light_tails:
+        return population
+    rows = sample_rows(problem)
+    population = copy.copy(population)  # the problem may hand out the same object again
+    population.tails = Moments.tail(rows.z), Moments.tail(rows.x)
+    return population
 
 
 def sample_rows(problem: Problem) -> Row:
     """The 65,536 fixed draws that a `problem`'s moments are estimated from."""
     problem = unwrapped(problem)
-    if isinstance(problem, StatefulProblem):
-        return rows_along_paths(problem)
-    return monte_carlo(Partial(Source.sample, source_of(problem)))
+    return rows_along_paths(problem) if isinstance(problem, StatefulProblem) else independent_rows(problem)
 
 
 def long_run_factor(problem: Problem) -> ArrayLike:
@@ -85,16 +88,18 @@ def twosls_covariance(problem: Problem | Moments) -> ArrayLike:
     that is known, as for `Markov(LinearIV(...))`, and refused elsewhere.
 
     Args:
-        problem: Or its `Moments`.
+        problem: A problem, or its `Moments`.
     """
     m, factor = _moments_and_factor(problem)
     xp = checks.namespace(m)
-    collinear = not checks.traced(m) and is_singular(m.fitted, m.xx)
-    if collinear or not m.identified:
-        return np.full(m.xx.shape, np.inf)
+    infinite = np.full(m.xx.shape, np.inf)
+    if not checks.traced(m) and is_singular(m.fitted, m.xx):
+        return infinite
+    if not checks.traced(m.identified) and not m.identified:
+        return infinite
     m.warn_if_unsure("zx", "zzuu")
     weights = xp.linalg.solve(m.fitted, m.first_stage.T)
-    return factor * weights @ m.zzuu @ weights.T
+    return xp.where(m.identified, factor * weights @ m.zzuu @ weights.T, infinite)
 
 
 @full_precision()
@@ -105,13 +110,14 @@ def gmm_covariance(problem: Problem | Moments) -> ArrayLike:
     errors, or for as many instruments as regressors.
 
     Args:
-        problem: Or its `Moments`.
+        problem: A problem, or its `Moments`.
     """
     m, factor = _moments_and_factor(problem)
-    xp, twosls = checks.namespace(m), twosls_covariance(m)
+    xp = checks.namespace(m)
+    twosls = twosls_covariance(m)
     if not checks.traced(twosls) and not (np.isfinite(twosls).all() and twosls.any()):
-        return twosls
-    return factor * xp.linalg.inv(m.zx.T @ pseudo_inverse(m.zzuu) @ m.zx)
+        return twosls  # not identified, or free of noise
+    return xp.where(m.identified, factor * xp.linalg.inv(m.zx.T @ pseudo_inverse(m.zzuu) @ m.zx), twosls)
 
 
 def efficiency_bound(problem: Problem | Moments, steps: ArrayLike) -> ArrayLike:
@@ -129,13 +135,14 @@ class Theorem1Bound(NamedTuple):
     Attributes:
         bound: On the mean squared error. It is claimed only where `holds`.
         step: log(T) / (mu T).
-        largest_step: That the theorem allows.
+        largest_step: The largest that the theorem allows, mu / (mu^2 + 3 sigma_1^2).
+        holds: Whether `step` is within that.
         mu, sigma1_sq, sigma2_sq: Its constants; the last two are estimated.
     """
 
     bound: ArrayLike
     step: ArrayLike
-    largest_step: float  # mu / (mu^2 + 3 sigma_1^2)
+    largest_step: float
     holds: ArrayLike
     mu: float
     sigma1_sq: float
@@ -155,23 +162,40 @@ def theorem1_bound(problem: Problem, horizons: ArrayLike, theta0: ArrayLike = 0.
     """
     horizons = checks.real("horizons", horizons, checks.Range(2.0), None)
     if isinstance(problem, StatefulProblem):
-        raise _dependent(problem)
-    theta, m = _theta_star(problem), problem.moments()
-    row, mean = monte_carlo(Partial(_with_mean, problem))
-    if row.x2 is None or mean is None:
+        raise _dependence_error(problem)
+    theta_star = _theta_star(problem)
+    m = problem.moments()
+    sigma1_sq, sigma2_sq = _theorem1_variances(problem, m.h)
+    step = np.log(horizons) / (m.mu * horizons)
+    largest_step = m.mu / (m.mu**2 + 3 * sigma1_sq)
+    first_error = checks.shaped("theta0", np.asarray(theta0, float), theta_star.shape) - theta_star
+    from_start = (first_error**2).sum() / horizons
+    from_noise = 3 * (theta_star @ theta_star) * (sigma1_sq + sigma2_sq) * step / m.mu
+    return Theorem1Bound(
+        bound=from_start + from_noise,
+        step=step,
+        largest_step=float(largest_step),
+        holds=step <= largest_step,
+        mu=float(m.mu),
+        sigma1_sq=sigma1_sq,
+        sigma2_sq=sigma2_sq,
+    )
+
+
+def _theorem1_variances(problem: Problem, h: np.ndarray) -> tuple[float, float]:
+    """sigma_1^2, which bounds the noise of X' X^T around `h`, and sigma_2^2, which bounds that of Y X'."""
+    rows, mean_x = monte_carlo(Partial(_row_and_mean_x, problem))
+    if rows.x2 is None or mean_x is None:
         raise InputError("Theorem 1 needs a problem with a second sample and a known E[X | Z]")
-    conditional = mean[:, :, None] * mean[:, None, :]
 
-    def mean_square(matrices: np.ndarray) -> float:
-        return float(np.linalg.eigvalsh(matrices.mT @ matrices)[:, -1].mean())  # the operator norm
+    def mean_squared_norm(matrices: np.ndarray) -> float:
+        return float(largest_eigenvalue(matrices.mT @ matrices).mean())  # the operator norm
 
-    sigma1 = 2 * mean_square(row.x2[:, :, None] * row.x[:, None, :] - conditional)
-    sigma1 += 2 * mean_square(conditional - m.h)
-    sigma2 = float((row.y[:, None] * row.x2).var(0).sum())
-    step, largest = np.log(horizons) / (m.mu * horizons), m.mu / (m.mu**2 + 3 * sigma1)
-    first = ((checks.shaped("theta0", np.asarray(theta0, float), theta.shape) - theta) ** 2).sum()
-    bound = first / horizons + 3 * (theta @ theta) * (sigma1 + sigma2) * step / m.mu
-    return Theorem1Bound(bound, step, float(largest), step <= largest, float(m.mu), sigma1, sigma2)
+    products = rows.x2[:, :, None] * rows.x[:, None, :]
+    given_z = mean_x[:, :, None] * mean_x[:, None, :]
+    sigma1_sq = 2 * mean_squared_norm(products - given_z) + 2 * mean_squared_norm(given_z - h)
+    sigma2_sq = float((rows.y[:, None] * rows.x2).var(0).sum())
+    return sigma1_sq, sigma2_sq
 
 
 @full_precision()
@@ -184,71 +208,79 @@ def tosg_error(problem: Problem, alpha: Any, steps: int, theta0: ArrayLike = Non
         M <- M - a (H M + M H) + a^2 ((tr(M S) - 2 m.s + v) S + 2 H M H),   m <- m - a H m
 
     Args:
-        problem: Such a one.
+        problem: A `ConfoundedIV` with `phi="identity"` and `confounder_mean=0`.
         alpha: A float or a schedule.
         steps: The horizon.
         theta0: The start; by default zero.
     """
     check_gaussian(problem)
-    steps, m, theta = checks.count("steps", steps), problem.moments(), _theta_star(problem)
+    steps = checks.count("steps", steps)
+    m = problem.moments()
+    theta_star = _theta_star(problem)
     schedule = as_step("alpha", alpha).resolve(Setting(lambda: m, steps), "theta")
     if not isinstance(schedule, Schedule):
         raise InputError("the exact error needs a plain schedule, not an optax transformation")
-    error = checks.shaped(
-        "theta0", checks.real("theta0", 0.0 if theta0 is None else theta0, ndim=None), theta.shape
-    )
-    arguments = (schedule, m, error - theta)
-    if checks.traced(arguments) or trace(_recursion, *arguments, steps=steps).captured:
-        return compiled(_recursion, *arguments, steps=steps)
+    theta0 = checks.real("theta0", 0.0 if theta0 is None else theta0, ndim=None)
+    arguments = (schedule, m, checks.shaped("theta0", theta0, theta_star.shape) - theta_star)
+    if checks.traced(arguments) or trace(_tosg_recursion, *arguments, steps=steps).captured:
+        return compiled(_tosg_recursion, *arguments, steps=steps)
     with jax.enable_x64(True):
-        return np.asarray(compiled(_recursion, *arguments, steps=steps))
+        return np.asarray(compiled(_tosg_recursion, *arguments, steps=steps))
 
 
 def check_gaussian(problem: Problem) -> None:
-    """Refuse a `problem` that `tosg_error` does not cover."""
-    own_rows = type(problem).moments is Problem.moments
-    gaussian = isinstance(problem, ConfoundedIV) and not own_rows and problem.phi == "identity"
-    shift = getattr(problem, "confounder_mean", 0.0)
-    if not gaussian or (not checks.traced(shift) and shift != 0):
-        raise InputError('the exact error needs a ConfoundedIV with phi="identity" and confounder_mean=0')
+    """Refuse a `problem` that `tosg_error` does not cover: all but a centred, linear `ConfoundedIV`."""
+    if isinstance(problem, ConfoundedIV) and problem.phi == "identity":
+        moments_are_estimated = has_other_rows(problem) and not is_overridden(problem, "moments")
+        centred = checks.traced(problem.confounder_mean) or problem.confounder_mean == 0
+        if centred and not moments_are_estimated:
+            return
+    raise InputError('the exact error needs a ConfoundedIV with phi="identity" and confounder_mean=0')
 
 
-def _recursion(schedule: Schedule, m: Moments, error: jax.Array, steps: int) -> jax.Array:
-    def step(carry: tuple[jax.Array, jax.Array], a: jax.Array) -> tuple[Any, jax.Array]:
+def _tosg_recursion(schedule: Schedule, m: Moments, first_error: jax.Array, steps: int) -> jax.Array:
+    """The recursion in the docstring of `tosg_error`, for the mean and the second moment of the error."""
+
+    def step(carry: tuple[jax.Array, jax.Array], alpha: jax.Array) -> tuple[Any, jax.Array]:
         mean, second = carry
-        hm = m.h @ second
-        noise = ((second * m.xx).sum() - 2 * mean @ m.xu + m.uu) * m.xx + 2 * hm @ m.h
-        second = second - a * (hm + hm.T) + a**2 * noise
-        return (mean - a * m.h @ mean, second), second.trace()
+        pull = m.h @ second
+        residual_variance = (second * m.xx).sum() - 2 * mean @ m.xu + m.uu
+        noise = residual_variance * m.xx + 2 * pull @ m.h
+        second = second - alpha * (pull + pull.T) + alpha**2 * noise
+        mean = mean - alpha * m.h @ mean
+        return (mean, second), second.trace()
 
-    rates = jax.vmap(schedule)(jnp.arange(1, steps + 1).astype(float))
-    return jax.lax.scan(step, (error, jnp.outer(error, error)), rates)[1]
+    alphas = jax.vmap(schedule)(jnp.arange(1, steps + 1).astype(float))
+    _, errors = jax.lax.scan(step, (first_error, jnp.outer(first_error, first_error)), alphas)
+    return errors
 
 
 def _moments_and_factor(problem: Problem | Moments) -> tuple[Moments, ArrayLike]:
+    """The moments, and the `long_run_factor`. A problem whose factor is unknown is refused."""
     if isinstance(problem, Moments):
         return problem, 1.0
-    if (factor := long_run_factor(problem)) is None:
-        raise _dependent(problem)
+    factor = long_run_factor(problem)
+    if factor is None:
+        raise _dependence_error(problem)
     return problem.moments(), factor
 
 
-def _dependent(problem: Problem) -> InputError:
+def _dependence_error(problem: Problem) -> InputError:
     return InputError(f"this result assumes independent rows, and those of {type(problem).__name__} are not")
 
 
 def _theta_star(problem: Problem) -> ArrayLike:
-    """For a result that holds if each row has the same law."""
+    """theta*, for a result that holds if every row has the same law, as it has under `Markov`."""
     while isinstance(problem, Markov):
         problem = problem.problem
     if isinstance(problem, StatefulProblem):
-        raise _dependent(problem)
+        raise _dependence_error(problem)
     theta = problem.truth().theta
     if theta is None:
         raise InputError(f"this needs a linear problem, and {type(problem).__name__} has no theta_star")
     return theta
 
 
-def _with_mean(problem: Problem, key: jax.Array) -> tuple[Row, jax.Array | None]:
+def _row_and_mean_x(problem: Problem, key: jax.Array) -> tuple[Row, jax.Array | None]:
     row = source_of(problem).sample(key)
     return row, problem.mean_x(row.z)

@@ -11,7 +11,8 @@ from jaxiv.core import checks
 from jaxiv.core.config import full_precision, numpy_promotion
 from jaxiv.core.errors import InputError, warn
 from jaxiv.core.types import ArrayLike, Moments, Setting
-from jaxiv.problems import ConfoundedIV, LinearIV, Problem, StatefulProblem
+from jaxiv.problems import Problem, StatefulProblem
+from jaxiv.problems.base import row_law
 from jaxiv.schedules import is_plain
 from jaxiv.theory import closed, two_stage
 from jaxiv.theory.stretches import Stretches, through
@@ -145,8 +146,7 @@ def _or_zero(start: ArrayLike) -> ArrayLike:
 
 
 def _noise(problem: Problem, m: Moments, star: ArrayLike) -> Noise:
-    ours = type(problem).moments in (LinearIV.moments, ConfoundedIV.moments)
-    if ours and getattr(problem, "phi", "identity") == "identity":  # the errors are independent of Z
+    if row_law(problem).independent_errors:
         return Noise(m.uu * m.zz, m.xu @ star * m.zz, star @ (m.xx - m.fitted) @ star * m.zz)
     z, x, y, _ = closed.sample_rows(problem)
     zu, zq = z * (y - x @ star)[:, None], z * ((x - z @ m.first_stage) @ star)[:, None]

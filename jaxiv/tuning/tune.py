@@ -20,7 +20,8 @@ from jaxiv.engine.precision import precision
 from jaxiv.engine.random import noise
 from jaxiv.execution.progress import Progress, reporting
 from jaxiv.problems import Problem
-from jaxiv.simulation import probe, transient
+from jaxiv.simulation import probe
+from jaxiv.simulation.cautions import horizon
 from jaxiv.simulation.grid import short_names
 from jaxiv.simulation.metrics import Metric
 from jaxiv.simulation.points import Point
@@ -177,7 +178,7 @@ def tune(
         warn(f"{after.diverged} of {after.trials} held-out trials of the tuned algorithm diverged")
     if after.ratio_to_bound > FAR:
         points = [Point(p, Setting(p.moments, steps), tuned, algorithm) for p in problems]
-        if message := transient.too_short(points):
+        if message := horizon.too_short(points):
             warn(f"even with tuned steps, {message}")
     return Tuned(tuned, start, before, after, improved, _history(space, codes, rows), steps)
 

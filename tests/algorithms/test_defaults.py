@@ -13,8 +13,9 @@ import jaxiv
 from jaxiv import CSO, OTSG, SGD, TOSG, Averaged, JaxivWarning, theory
 from jaxiv.core.types import Moments, Setting
 from jaxiv.paper.experiments import ONE_SAMPLE, TWO_SAMPLE
-from jaxiv.simulation import transient
+from jaxiv.simulation.cautions import horizon
 from jaxiv.simulation.points import Point
+from jaxiv.theory import transient
 
 GAMMA = np.array([[1.0, 0.5], [-0.3, 1.0], [0.7, 0.0], [0.2, -1.1]])
 UNITS = np.array([1.0, 6.0, 1.0, 0.7])
@@ -135,7 +136,7 @@ def test_guarded_steps_are_differentiable(method, x64):
 def test_the_predicted_bias_is_the_simulated_one(method):
     algorithm = jaxiv.with_defaults(SLOW, method(), 2000)
     times = np.union1d(transient.TIMES[transient.TIMES < 2000], [0, 2000])
-    predicted = transient._bias(algorithm, SLOW.moments(), SLOW.theta_star, times)[0][-1]
+    predicted = transient.bias(algorithm, SLOW.moments(), SLOW.theta_star, times)[0][-1]
     errors = run(SLOW, algorithm, 2000)["theta"].values - SLOW.theta_star
     # The prediction is of first order, and holds the steps constant over stretches.
     allowed = 4 * errors.std(0) / 8 + 0.05 * np.linalg.norm(predicted)
@@ -172,7 +173,7 @@ def test_only_conditioning_and_only_our_own_steps_are_reported():
 def test_default_intervals_are_judged_at_milder_conditioning():
     def warning(problem, method, steps):
         setting, given = Setting(problem.moments, steps), Averaged(method())
-        return transient.too_short([Point(problem, setting, given.resolve(setting), given)])
+        return horizon.too_short([Point(problem, setting, given.resolve(setting), given)])
 
     mild = SLOW.replace(instrument_cov=toeplitz(0.6 ** np.arange(4)), theta_star=[4.0, -4.0], sigma=1.0)
     assert np.linalg.cond(mild.instrument_cov) < 10

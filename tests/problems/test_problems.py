@@ -143,3 +143,53 @@ def test_moments_are_eight_fields_whatever_their_source():
     estimated, exact = Student().moments(), jaxiv.LinearIV().moments()
     assert len(estimated) == 8 and jax.tree.structure(estimated) == jax.tree.structure(exact)
     assert type(exact)(*estimated)._replace(uu=2.0).mu == estimated.mu
+
+
+def test_tails_identification_and_doubts_survive_tree_map_jit_and_vmap(x64):
+    heavy, exact = Student(2.0).moments(), jaxiv.LinearIV().moments()
+    doubled = jax.tree.map(lambda leaf: 2 * leaf, heavy)
+    assert doubled.tails == pytest.approx(2 * np.array(heavy.tails))
+    assert doubled.doubts == heavy.doubts and "unstable" in doubled.doubts["zzuu"]
+    assert jax.tree.map(np.asarray, exact).tails is None
+
+    def first_step(moments):
+        return jaxiv.SGD().resolve(Setting(lambda: moments, 10)).alpha(1)
+
+    def variance(moments):
+        return jaxiv.theory.efficiency_bound(moments, 1)
+
+    unidentified = jaxiv.Moments(*exact)
+    unidentified.identified = False
+    stacked = jax.tree.map(lambda *leaves: np.stack(leaves), heavy, exact, unidentified)
+    steps, variances = jax.jit(jax.vmap(lambda moments: (first_step(moments), variance(moments))))(stacked)
+    np.testing.assert_allclose(steps[:2], [first_step(heavy), first_step(exact)])
+    assert first_step(heavy) < 0.8 * first_step(jaxiv.Moments(*heavy))  # so the tails did count
+    np.testing.assert_allclose(variances[1:], [0.5, np.inf])
+
+
+def test_a_subclass_gets_closed_form_moments_only_while_they_are_its_own():
+    class Doubled(jaxiv.LinearIV):
+        def noise_size(self):
+            return 1
+
+        def transform(self, normals):
+            return 2 * normals, 2 * normals, 2 * normals[0]
+
+    class Adjusted(jaxiv.LinearIV):
+        noise_size, transform = Doubled.noise_size, Doubled.transform
+
+        def moments(self):
+            return super().moments()._replace(zz=4 * super().moments().zz)
+
+    class Derived(Doubled):
+        def moments(self):
+            return super().moments()
+
+    class Renamed(jaxiv.LinearIV):
+        pass
+
+    for estimated in (Doubled(), Derived()):
+        assert estimated.moments().zz.item() == pytest.approx(4, rel=4 * (2 / 2**16) ** 0.5)
+    assert Adjusted().moments().zz.item() == 4 and Renamed().moments().zz.item() == 1
+    assert jaxiv.theory.moments_with_tails(Adjusted()).tails is not None
+    assert jaxiv.theory.moments_with_tails(Renamed()).tails is None

@@ -7,7 +7,7 @@ import jaxiv
 from jaxiv import theory
 from jaxiv.core.types import Row, Setting
 from jaxiv.problems import estimated
-from jaxiv.simulation import transient
+from jaxiv.simulation.cautions import horizon
 from jaxiv.simulation.points import Point
 
 ROWS = 20_000
@@ -44,4 +44,4 @@ def test_a_condition_number_beyond_float64_is_reported_and_not_taken_for_singula
     problem = jaxiv.LinearIV(2, 2, instrument_cov=np.diag([1e8, 1e-8]), sigma=1e-4)
     algorithm = jaxiv.Averaged(jaxiv.OTSG(1e-9, 1e-9))
     point = Point(problem, Setting(problem.moments, 1000), algorithm, algorithm)
-    assert "of unequal sizes" in transient.too_short([point])
+    assert "of unequal sizes" in horizon.too_short([point])

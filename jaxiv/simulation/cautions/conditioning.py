@@ -9,7 +9,8 @@ from jax.tree_util import Partial
 from jaxiv.algorithms import O2SLS, S2SLS, SLIM, Algorithm, Averaged, defaults
 from jaxiv.core.types import Moments, Row
 from jaxiv.problems import Problem
-from jaxiv.simulation import strength, transient
+from jaxiv.simulation import strength
+from jaxiv.simulation.cautions import horizon
 from jaxiv.simulation.points import Point
 
 if TYPE_CHECKING:
@@ -24,7 +25,7 @@ MERELY_SHORT = 2000  # steps, before which nobody expects a nonlinear fit to hav
 def horizon_too_short(points: list[Point]) -> str | None:
     """Foretold, for the gradient methods whose mean can be followed."""
     # The error of steps that the user chose is what they asked for. An interval is our claim.
-    return transient.too_short(
+    return horizon.too_short(
         [p for p in points if isinstance(p.given, Averaged) or _has_default_step(p.given)]
     )
 
@@ -40,9 +41,9 @@ def far_from_2sls(points: list[Point], last: "xr.Dataset") -> str | None:
     far = FAR_FOR_S2SLS if isinstance(points[0].given, S2SLS) else FAR
     # The median of a few trials can be several times their expected value.
     too_far = np.isfinite(ratios) & (ratios > far + 20 / last.attrs["trials"])
-    for index in np.flatnonzero(too_far)[: transient.PROBLEMS]:
+    for index in np.flatnonzero(too_far)[: horizon.PROBLEMS]:
         point = points[index]
-        if (condition := _condition(point.setting.moments)) >= transient.ILL_CONDITIONED:
+        if (condition := _condition(point.setting.moments)) >= horizon.ILL_CONDITIONED:
             return (
                 f"its error is still over {ratios[index]:.3g} times the variance of 2SLS. It converges "
                 f"slowly on ill-conditioned problems (condition number {strength.rounded_up(condition)}): "
@@ -61,7 +62,7 @@ def slim_behind_regression(points: list[Point], last: "xr.Dataset") -> str | Non
     if not nonlinear or not _has_default_step(algorithm) or steps < MERELY_SHORT:
         return None
     errors = last["sq_error_median"].values.ravel()
-    for point, error in list(zip(points, errors, strict=True))[: transient.PROBLEMS]:
+    for point, error in list(zip(points, errors, strict=True))[: horizon.PROBLEMS]:
         if (bias := _squared_bias_of_regression(point)) < error < np.inf:
             remedies = ['give it weight="whiten"'] if getattr(algorithm, "weight", 0) is None else []
             remedies += ["run more steps"] + ["take TOSG"] * (point.setting.rows.x2 is not None)

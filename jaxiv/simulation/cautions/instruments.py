@@ -9,7 +9,7 @@ from jaxiv.core.linalg import pseudo_inverse
 from jaxiv.problems import Resampled
 from jaxiv.simulation import strength
 from jaxiv.simulation.points import Point, one_for_each_problem
-from jaxiv.simulation.transient import COVERED
+from jaxiv.theory.transient import COVERED
 
 if TYPE_CHECKING:
     import xarray as xr
