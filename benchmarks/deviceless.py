@@ -7,8 +7,7 @@ from typing import Any, NamedTuple
 import jax
 from jax.experimental import topologies
 
-from jaxiv.engine.devices import compiled as devices
-from jaxiv.engine.loops import gpu as wide
+from jaxiv.engine.devices.compiled import blank_clock, jitted, programs_for
 from jaxiv.engine.precision import precision
 from jaxiv.simulation.grid import Grid
 from jaxiv.simulation.plan import plan
@@ -102,8 +101,8 @@ def programs_of(card, problem, algorithms, steps, trials, grid=None, **options):
         problem, algorithms, Grid.of(grid) if grid else Grid({}), steps, trials, 0, options
     )
     for job in (planned.job for planned in plan(request).jobs):
-        arguments = job.shared(), wide.clock(0, 0, 0, job.shape), job.example()
+        arguments = job.layout.shared_params, blank_clock(job.shape), job.layout.example()
         with precision(job.dtype):
-            each = (devices.jitted(one, job.stages, job.shape, None) for one in devices.programs(job.shape))
-            found = [compiled(card, one, *arguments) for one in each]
-        yield job, found
+            functions = [jitted(program, job.staged, job.shape, None) for program in programs_for(job.shape)]
+            programs = [compiled(card, function, *arguments) for function in functions]
+        yield job, programs

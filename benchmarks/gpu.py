@@ -14,7 +14,7 @@ from work import Work
 
 from jaxiv import Policy
 from jaxiv.cli.check import textbook
-from jaxiv.engine.loops import gpu as wide
+from jaxiv.engine.loops import gpu
 
 CARD, STREAMS, STEPS = CARDS["H100"], 65_536, 100_000
 # The most launches a step, and bytes a stream-step.
@@ -39,7 +39,7 @@ def ours(work):
     ((job, programs),) = programs_of(CARD, *work.pair(), work.steps, work.trials, grid, policy=policy)
     assert job.shape.trials * job.shape.points == STREAMS
     spans = itertools.pairwise([0, *job.checkpoints.tolist()])
-    calls = (1, sum(wide.calls(done, end, job.shape) for done, end in spans), len(job.checkpoints))
+    calls = (1, sum(gpu.count_stretches(done, end, job.shape) for done, end in spans), len(job.checkpoints))
     total = Counts()
     for program, times in zip(programs, calls, strict=True):
         total = total.plus(counts_of(program), times)

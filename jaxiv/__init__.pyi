@@ -34,8 +34,8 @@ from .core.types import Setting as Setting
 from .core.types import State as State
 from .engine.devices.cpu import configure_cpu as configure_cpu
 from .engine.devices.distributed import init_distributed as init_distributed
+from .engine.devices.options import compiler_options as compiler_options
 from .engine.devices.policy import Policy as Policy
-from .engine.devices.policy import compiler_options as compiler_options
 from .fitting.fit import Fit as Fit
 from .fitting.fit import fit as fit
 from .fitting.fit import load_fit as load_fit

@@ -13,7 +13,7 @@ HOMES = {
     "storage": "describe folder results",
 }
 ENGINE_HOMES = {
-    "devices": "cpu distributed policy threads tiles",
+    "devices": "cpu distributed policy threads",
     "loops": "reverse scan streams",
     "passes": "lanes scalars stages tangents",
     "random": "hashing keys noise",
@@ -30,6 +30,7 @@ MOVED = {
         for home, names in ENGINE_HOMES.items()
         for name in names.split()
     },
+    "jaxiv.engine.tiles": "jaxiv.engine.devices.layout",
     "jaxiv.engine.wide": "jaxiv.engine.loops.gpu",
 }
 

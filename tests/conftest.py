@@ -98,7 +98,7 @@ def _compiled_code(request):
     jax.config.update("jax_disable_most_optimizations", request.path.name in BRIEF and not THOROUGH)
     yield
     # Each executable maps memory, and the system limits how many maps a process has.
-    from jaxiv.engine.devices import compiled as devices
+    from jaxiv.engine.devices import compiled
 
-    devices._compile.cache_clear()
+    compiled._compile.cache_clear()
     jax.clear_caches()

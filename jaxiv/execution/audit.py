@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxiv.execution.drive import Loop
+from jaxiv.execution.drive import Driver
 from jaxiv.execution.job import Job
 from jaxiv.execution.parts import Part
 from jaxiv.execution.tally import Tally
@@ -21,7 +21,7 @@ EARLY = 100  # all its trials are run up to the last checkpoint before this step
 def check(folder: Folder, jobs: list[Job]) -> None:
     """Refuse the folder unless the first saved part of each job comes out the same again."""
     for number, job in enumerate(jobs):
-        copies = ((low, folder.copies(number, 0, low)[0]) for low in job.edges)
+        copies = ((low, folder.copies(number, 0, low)[0]) for low in job.trial_edges)
         low, found = next(((low, found) for low, found in copies if found), (0, {}))
         if found and not _reproduces(job, low, Part.from_arrays(next(iter(found.values())))):
             folder.refuse(
@@ -32,8 +32,7 @@ def check(folder: Folder, jobs: list[Job]) -> None:
 def _reproduces(job: Job, first: int, saved: Part) -> bool:
     def again(trials: int, checkpoints: np.ndarray) -> Part:
         short = dataclasses.replace(job, trials=trials, checkpoints=checkpoints, saved=job.record())
-        loop = Loop(short, 0, None, lambda *_, **__: None)
-        return loop.afresh(job.point_ranges()[0], slice(first, first + trials))
+        return Driver(short).run_part(job.point_ranges()[0], slice(first, first + trials), keep_state=True)
 
     trials = saved.state[0].shape[-1]
     if not _same_states(saved, again(min(trials, TRIALS), np.array([saved.step]))):

@@ -1,132 +1,185 @@
-"""The host's loop: a part runs in segments. Progress, saving and Ctrl-C happen between them."""
+"""`Driver`: the host's loop, which runs a part in segments of about a second.
+
+Progress, saving and Ctrl-C happen between two segments, never inside a compiled call.
+"""
 
 import dataclasses
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxiv.core.arithmetic import ceil_div
-from jaxiv.engine.devices import tiles
+from jaxiv.engine.devices.compiled import TileResult
 from jaxiv.engine.devices.distributed import agree
-from jaxiv.engine.kernel import STOPS
+from jaxiv.engine.kernel import MAX_STOPS, Observation
+from jaxiv.engine.tile import Clock, Tile
 from jaxiv.execution.job import Job
 from jaxiv.execution.parts import Part
 from jaxiv.execution.tally import Tally
 from jaxiv.storage.folder import Folder
 
+# These are judgements. Shorter times answer Ctrl-C sooner and lose less to a crash, and cost more overhead.
 SEGMENT_SECONDS = 1.0
 SAVE_SECONDS = 2.0  # between saves of an unfinished part, unless that would cost over SAVE_SHARE
-SAVE_SHARE = 0.05
+SAVE_SHARE = 0.05  # of the time
 BYTES_A_SECOND = 2e10  # a core's pace through state and rows: only a guess for the first segment
+MOST_SPEED_UP = 8  # from one segment's pace to the next, in case a short one was timed badly
 
 
-class Underway(NamedTuple):
+class _RunningPart(NamedTuple):
     """A part between two segments. Its state stays in its tiles until it is to be saved."""
 
+    points: slice
+    trials: slice
     part: Part
-    work: list[tiles.Tile]
+    tiles: list[Tile]
+
+    @property
+    def size(self) -> tuple[int, int]:
+        """How many points and trials it has."""
+        return _length(self.points), _length(self.trials)
 
 
-class Loop:
-    """Runs the parts of one job, and learns how fast they go and how long they take to save."""
+def _report_nothing(amount: int, restored: bool = False) -> None:
+    pass
 
-    def __init__(self, job: Job, number: int, folder: Folder | None, report: Callable[..., None]) -> None:
-        self._job, self._number, self._folder, self._report = job, number, folder, report
-        self._scan, sizes = job.compile(), job.sizes
-        self._pace = job.policy.workers() * BYTES_A_SECOND / (sizes.mean + 4 * sizes.row / job.shape.points)
-        self._between_saves = SAVE_SECONDS
 
-    def finish(self, points: slice, trials: slice) -> Part:
-        """The finished part, carried on from the folder's copy if it has one."""
-        job, (name, part) = self._job, self._furthest(points, trials)
+class Driver:
+    """Runs the parts of one job, and learns how fast they go and how long they take to save.
+
+    Args:
+        job: It starts to compile at once, in the background.
+        number: The job's place in the plan, by which the folder knows its parts.
+        folder: Where parts are saved and carried on from, if anywhere.
+        report: As `progress.reporting` gives. It is told the stream-steps of each segment.
+    """
+
+    def __init__(
+        self,
+        job: Job,
+        number: int = 0,
+        folder: Folder | None = None,
+        report: Callable[..., None] = _report_nothing,
+    ) -> None:
+        self._job = job
+        self._number = number
+        self._folder = folder
+        self._report = report
+        self._scan = job.compile()
+        step_bytes = job.footprint.state_per_point + 4 * job.footprint.row / job.shape.points
+        self._pace = job.policy.workers() * BYTES_A_SECOND / step_bytes  # in stream-steps a second
+        self._seconds_between_saves = SAVE_SECONDS
+
+    def run_part(self, points: slice, trials: slice, keep_state: bool = False) -> Part:
+        """The finished part, carried on from the folder's copy if it has one.
+
+        Its state is copied from the devices only if `keep_state` asks for it.
+        """
+        job = self._job
+        file_name, part = self._furthest_saved(points, trials)
         streams = len(job.algorithms) * _length(points) * _length(trials)
         self._report(streams * part.step, restored=True)
         if part.step == job.steps:
             return part
-        now, saved, since = self._begin(part, points, trials), part.step, time.monotonic()
+
+        self._scan.wait_until_compiled()
+        tiles = list(job.layout.tiles(points, trials, part.state))
+        running = _RunningPart(points, trials, dataclasses.replace(part, state=()), tiles)
+        saved_step = part.step
+        saved_at = time.monotonic()
         try:
-            while now.part.step < job.steps:
-                before, now = now, self._segment(now, points, trials)
-                self._report(streams * (now.part.step - before.part.step))
-                if time.monotonic() - since > self._between_saves:
-                    self._save(name, now, points, trials)
-                    saved, since = now.part.step, time.monotonic()
+            while running.part.step < job.steps:
+                clock = self._next_segment(running)
+                began = time.monotonic()
+                results = self._scan.advance(running.tiles, clock)
+                self._update_pace(running, clock, time.monotonic() - began)
+                running = self._after_segment(running, clock, results)
+                self._report(streams * (clock.end - clock.start))
+                if time.monotonic() - saved_at > self._seconds_between_saves:
+                    self._save(file_name, running)
+                    saved_step = running.part.step
+                    saved_at = time.monotonic()
         finally:  # finished, interrupted or failed: the last whole segment is worth keeping
-            if now.part.step > saved:
-                self._save(name, now, points, trials)
-        return now.part
+            if running.part.step > saved_step:
+                self._save(file_name, running)
+        return self._with_state(running) if keep_state else running.part
 
-    def afresh(self, points: slice, trials: slice) -> Part:
-        """The finished part with its state, whatever the folder holds."""
-        now = self._begin(Part(), points, trials)
-        while now.part.step < self._job.steps:
-            now = self._segment(now, points, trials)
-        return self._with_state(now, points, trials)
+    def _furthest_saved(self, points: slice, trials: slice) -> tuple[str, Part]:
+        """The copy to carry on from, and the name to save under.
 
-    def _furthest(self, points: slice, trials: slice) -> tuple[str, Part]:
-        """The copy to carry on from. One that has gone past this run's end is kept for a longer run."""
+        A copy that has gone past this run's end is left alone, for a longer run.
+        """
         if self._folder is None:
             return "", Part()
-        copies, unused = self._folder.copies(self._number, points.start, trials.start)
-        parts = [(name, Part.from_arrays(arrays)) for name, arrays in copies.items()]
-        usable = [
-            (name, part) for name, part in parts if part.leads_to(_length(trials), self._job.checkpoints)
-        ]
-        return max(usable, key=lambda copy: copy[1].step, default=(unused, Part()))
+        copies, unused_name = self._folder.copies(self._number, points.start, trials.start)
+        parts = {name: Part.from_arrays(arrays) for name, arrays in copies.items()}
+        usable = [name for name in parts if parts[name].leads_to(_length(trials), self._job.checkpoints)]
+        if not usable:
+            return unused_name, Part()
+        furthest = max(usable, key=lambda name: parts[name].step)
+        return furthest, parts[furthest]
 
-    def _begin(self, part: Part, points: slice, trials: slice) -> Underway:
-        self._scan.wait_until_compiled()
-        return Underway(
-            dataclasses.replace(part, state=()), list(self._job.tiles(points, trials, part.state))
-        )
-
-    def _segment(self, now: Underway, points: slice, trials: slice) -> Underway:
-        job, start = self._job, now.part.step
-        streams = len(now.work) * job.shape.points * job.shape.trials
-        stops = job.checkpoints[job.checkpoints > start][:STOPS]
+    def _next_segment(self, running: _RunningPart) -> Clock:
+        """About a second of steps, with no more checkpoints than one call can observe."""
+        job, start = self._job, running.part.step
+        stops = job.checkpoints[job.checkpoints > start][:MAX_STOPS]
+        end = start + segment_steps(self._pace, self._padded_streams(running))
         # Where a block's rows are summed at once, a cut inside it would change the rounding.
-        end = ceil_div(start + segment_steps(self._pace, streams), job.sizes.stride) * job.sizes.stride
+        end = ceil_div(end, job.kernel.stride) * job.kernel.stride
         end = agree(int(min(end, stops[-1])))
-        stops, began = stops[stops <= end], time.monotonic()
-        outs = self._scan.advance(now.work, tiles.clock(job.seed, start, end, stops.tolist()), len(stops))
-        self._pace = min(streams * (end - start) / (time.monotonic() - began), 8 * self._pace)
-        work = [tile._replace(state=state) for tile, (state, _) in zip(now.work, outs, strict=True)]
-        part = dataclasses.replace(now.part, step=end)
-        if len(stops):
-            by_tile = zip(*(records for _, records in outs), strict=True)
-            seen = [tiles.join(one, _length(points), _length(trials), job.shape, axis=1) for one in by_tile]
-            part = self._tallied(
-                part, stops, trials.start, dict(zip(job.stages.kernel.observed, seen, strict=True))
-            )
-        return Underway(part, work)
+        return Clock(job.seed, start, end, tuple(stops[stops <= end].tolist()))
+
+    def _update_pace(self, running: _RunningPart, clock: Clock, seconds: float) -> None:
+        measured = self._padded_streams(running) * (clock.end - clock.start) / seconds
+        self._pace = min(measured, MOST_SPEED_UP * self._pace)
+
+    def _padded_streams(self, running: _RunningPart) -> int:
+        """The streams that its tiles compute, spare ones included."""
+        return len(running.tiles) * self._job.shape.points * self._job.shape.trials
+
+    def _after_segment(
+        self, running: _RunningPart, clock: Clock, results: Sequence[TileResult]
+    ) -> _RunningPart:
+        tiles = [tile._replace(state=new.state) for tile, new in zip(running.tiles, results, strict=True)]
+        part = dataclasses.replace(running.part, step=clock.end)
+        if clock.stops:
+            observed = {}
+            for i, observation in enumerate(self._job.kernel.observations):
+                by_tile = [result.records[i] for result in results]
+                observed[observation] = self._job.layout.join(by_tile, *running.size, point_axis=1)
+            part = self._tallied(part, clock, running.trials.start, observed)
+        return running._replace(part=part, tiles=tiles)
 
     def _tallied(
-        self, part: Part, stops: np.ndarray, first: int, seen: dict[tuple[int, str], np.ndarray]
+        self, part: Part, clock: Clock, first_trial: int, observed: Mapping[Observation, np.ndarray]
     ) -> Part:
-        job, tallies = self._job, []
-        for i in range(len(job.algorithms)):
-            new = Tally.of(
-                stops, {name: a for (owner, name), a in seen.items() if owner == i}, job.keep_trials, first
-            )
-            tallies.append(part.tallies[i].then(new) if part.tallies else new)
-        thetas = [seen[i, "theta"][-1] for i in range(len(job.algorithms))] if job.keep_trials else []
+        """The part with a segment's observations added. Each has shape (stop, point, ..., trial)."""
+        job = self._job
+        stops = np.array(clock.stops, job.checkpoints.dtype)
+        tallies, thetas = [], []
+        for algorithm in range(len(job.algorithms)):
+            arrays = {key.name: array for key, array in observed.items() if key.algorithm == algorithm}
+            tally = Tally.of(stops, arrays, job.keep_trials, first_trial)
+            tallies.append(part.tallies[algorithm].then(tally) if part.tallies else tally)
+            if job.keep_trials:
+                thetas.append(arrays["theta"][-1])
         return dataclasses.replace(part, tallies=tallies, thetas=thetas)
 
-    def _with_state(self, now: Underway, points: slice, trials: slice) -> Part:
-        return dataclasses.replace(
-            now.part, state=self._job.state_of(now.work, _length(points), _length(trials))
-        )
+    def _with_state(self, running: _RunningPart) -> Part:
+        state = self._job.layout.join_state(running.tiles, *running.size)
+        return dataclasses.replace(running.part, state=state)
 
-    def _save(self, name: str, now: Underway, points: slice, trials: slice) -> None:
+    def _save(self, file_name: str, running: _RunningPart) -> None:
         if self._folder:
             began = time.monotonic()
-            self._folder.save(name, self._with_state(now, points, trials).to_arrays())
-            self._between_saves = max(SAVE_SECONDS, (time.monotonic() - began) / SAVE_SHARE)
+            self._folder.save(file_name, self._with_state(running).to_arrays())
+            self._seconds_between_saves = max(SAVE_SECONDS, (time.monotonic() - began) / SAVE_SHARE)
 
 
 def segment_steps(pace: float, streams: int) -> int:
+    """The steps that so many streams take in a segment, at a `pace` of stream-steps a second."""
     return max(int(SEGMENT_SECONDS * pace / streams), 1)
 
 

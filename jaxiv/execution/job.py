@@ -1,25 +1,32 @@
-"""`Job`: the algorithms and grid points that run together in one compiled scan."""
+"""`Job`: the algorithms and grid points that run together in one compiled scan.
+
+A job is a rectangle of grid points by trials. It is cut into parts, which are run and saved one after
+another, and each part is cut into tiles, which run side by side.
+"""
 
 import dataclasses
 import functools
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
 
 from jaxiv.core.arithmetic import ceil_div
-from jaxiv.engine.devices import tiles
-from jaxiv.engine.devices.compiled import Scan
-from jaxiv.engine.devices.eager import ONE_STREAM, EagerScan, PythonKernel
-from jaxiv.engine.devices.policy import Policy, Sizes, TileShape, plain_shape
-from jaxiv.engine.devices.tiles import Tile
+from jaxiv.engine.devices.compiled import CompiledScan
+from jaxiv.engine.devices.eager import EagerScan, PythonKernel
+from jaxiv.engine.devices.footprint import Footprint
+from jaxiv.engine.devices.layout import TileLayout
+from jaxiv.engine.devices.policy import Policy
+from jaxiv.engine.devices.tiling import Mode, choose_tile
 from jaxiv.engine.kernel import Kernel
-from jaxiv.engine.loops.streams import Copies
-from jaxiv.engine.passes import scalars, stages
-from jaxiv.engine.passes.stages import Stages
+from jaxiv.engine.passes import stages
+from jaxiv.engine.passes.stages import StagedKernel
+from jaxiv.engine.tile import TileShape
 
-STREAMS = 8192  # in a part: enough tiles to keep the cores busy, few enough to save at once
+# The most streams in a part, and the most bytes of their state. Both are judgements: a part needs enough
+# tiles to keep the cores busy, and must be small enough to save at once.
+STREAMS = 8192
 STATE_BYTES = 64_000_000
 
 
@@ -29,10 +36,10 @@ class Job:
 
     algorithms: tuple[int, ...]  # their places in the request
     points: np.ndarray  # their places in the grid
-    stages: Stages
-    labels: np.ndarray  # (level, point): points with one label share a copy of that level
-    numbers: list[np.ndarray]  # those that vary have a leading axis of points
-    sizes: Sizes
+    staged: StagedKernel
+    copy_labels: np.ndarray  # (partition, point): points with one label share a copy of those stages
+    params: list[np.ndarray]  # those that vary have a leading axis of points
+    footprint: Footprint
     policy: Policy
     trials: int
     seed: int
@@ -46,33 +53,45 @@ class Job:
     def of(
         cls,
         kernel: Kernel,
-        numbers: list[np.ndarray],
+        params: list[np.ndarray],
         varies: Sequence[bool],
         points: Sequence[int],
-        largest: int,
-        row: int,
+        *,
+        largest_state: int,
+        row_bytes: int,
         saved: dict[str, Any] | None,
         eager: PythonKernel | None = None,
-        **rest: Any,
+        **fields: Any,
     ) -> Self:
-        """`largest` and `row` are as in `Sizes`."""
+        """Finds the kernel's stages on these points, and orders the points to suit them.
+
+        Args:
+            kernel, params, varies: A param that varies has a leading axis, in the order of `points`.
+            points: Their places in the grid.
+            largest_state, row_bytes: The bytes of the largest algorithm's state, and of a step's draws.
+            saved, eager, fields: The job's other fields.
+        """
         if eager or kernel.needs_plain_loops:
-            found, labels = stages.uncut(kernel, varies), np.arange(len(points))[None]
+            staged = stages.unsplit(kernel, varies)
+            copy_labels = np.arange(len(points))[None]
         else:
-            found, labels = stages.find(kernel, numbers, varies, len(points))
-        # Points that share a stage go side by side, and so into one tile.
-        order = np.arange(len(points)) if saved else np.lexsort(labels[::-1])
-        ordered = [number[order] if vary else number for number, vary in zip(numbers, varies, strict=True)]
+            staged, copy_labels = stages.for_grid(kernel, params, varies, len(points))
+        # Points that share a stage go side by side, and so into one tile. A saved run keeps its order.
+        order = np.arange(len(points)) if saved else np.lexsort(copy_labels[::-1])
         return cls(
             points=np.array(points)[order],
-            stages=found,
-            labels=labels[:, order],
-            numbers=ordered,
-            sizes=_sizes(found, labels, largest, row),
+            staged=staged,
+            copy_labels=copy_labels[:, order],
+            params=[param[order] if varied else param for param, varied in zip(params, varies, strict=True)],
+            footprint=Footprint.of_grid(staged, copy_labels, largest_state, row_bytes),
             saved=saved,
             eager=eager,
-            **rest,
+            **fields,
         )
+
+    @property
+    def kernel(self) -> Kernel:
+        return self.staged.kernel
 
     @property
     def steps(self) -> int:
@@ -80,129 +99,71 @@ class Job:
 
     @functools.cached_property
     def shape(self) -> TileShape:
-        if self.eager:
-            return ONE_STREAM
-        if self.stages.kernel.needs_plain_loops:
-            saved_edges = self.saved["edges"] if self.saved else []
-            return plain_shape(self.trials, *saved_edges)
-        return self.policy.tile_shape(self.sizes, self.trials, len(self.points))
+        return choose_tile(
+            self.policy,
+            self.kernel,
+            self.footprint,
+            Mode.EAGER if self.eager else Mode.SEGMENTS,
+            self.trials,
+            points=len(self.points),
+            trial_edges=self.saved["edges"] if self.saved else (),
+        )
 
     @functools.cached_property
-    def part_size(self) -> tuple[int, int]:
-        """The points and the trials of a part, at most."""
-        shape, workers = self.shape, self.policy.workers()
-        streams = min(STREAMS, STATE_BYTES // max(self.sizes.whole, 1))
-        count = max(streams // (shape.trials * shape.points) // workers, 1) * workers
-        across = min(count, ceil_div(self.trials, shape.trials))
-        # Where a step can raise, a part has one point, so that the error can name it.
-        points = 1 if shape.plain else shape.points * ceil_div(count, across)
+    def layout(self) -> TileLayout:
+        return TileLayout(self.staged, self.shape, self.params, self.copy_labels, self.point_ranges())
+
+    @functools.cached_property
+    def part_trials(self) -> int:
+        """The most trials in a part. A part takes all the trials before it takes more points."""
+        tiles_for_all_trials = ceil_div(self.trials, self.shape.trials)
+        return min(self._tiles_per_part(), tiles_for_all_trials) * self.shape.trials
+
+    @functools.cached_property
+    def part_points(self) -> int:
+        """The most points in a part."""
         if self.saved:
-            points = self.saved["part_points"]
-        return points, across * shape.trials
+            return int(self.saved["part_points"])
+        if self.shape.plain:  # its step can raise, and the error should name the point
+            return 1
+        tiles_per_row = self.part_trials // self.shape.trials
+        return self.shape.points * ceil_div(self._tiles_per_part(), tiles_per_row)
 
     @functools.cached_property
-    def edges(self) -> list[int]:
-        """Of the parts' ranges of trials. Any beyond `trials` are from a larger run, given up."""
-        old = self.saved["edges"] if self.saved else [0]
-        return sorted({*old, *range(old[-1], self.trials, self.part_size[1]), self.trials})
+    def trial_edges(self) -> list[int]:
+        """Where the trials are cut into parts. Any edges beyond `trials` are from a larger run, given up."""
+        saved_edges = self.saved["edges"] if self.saved else [0]
+        new_edges = range(saved_edges[-1], self.trials, self.part_trials)
+        return sorted({*saved_edges, *new_edges, self.trials})
 
     def record(self) -> dict[str, Any]:
         """How it is cut into parts. A folder keeps this, so that a run can resume on other hardware."""
-        cuts = {"part_points": self.part_size[0], "edges": self.edges}
-        return {"algorithms": list(self.algorithms), "points": self.points.tolist(), **cuts}
+        return {
+            "algorithms": list(self.algorithms),
+            "points": self.points.tolist(),
+            "part_points": self.part_points,
+            "edges": self.trial_edges,
+        }
 
     def point_ranges(self) -> list[slice]:
-        count, each = len(self.points), self.part_size[0]
-        return [slice(first, min(first + each, count)) for first in range(0, count, each)]
+        """The points of each row of parts."""
+        count = len(self.points)
+        firsts = range(0, count, self.part_points)
+        return [slice(first, min(first + self.part_points, count)) for first in firsts]
 
     def trial_ranges(self) -> list[slice]:
-        return [slice(low, high) for low, high in itertools.pairwise(self.edges) if high <= self.trials]
+        """The trials of each column of parts."""
+        return [slice(low, high) for low, high in itertools.pairwise(self.trial_edges) if high <= self.trials]
 
-    def compile(self) -> Scan | EagerScan:
+    def compile(self) -> CompiledScan | EagerScan:
+        """The scan that advances its tiles. This returns at once, while it compiles in the background."""
         if self.eager:
-            return EagerScan(self.eager, self.stages, self.shared(), self.dtype)
-        return Scan(self.stages, self.shape, self.shared(), self.example(), self.policy, self.dtype)
+            return EagerScan(self.eager, self.layout, self.dtype)
+        return CompiledScan(self.layout, self.policy, self.dtype)
 
-    def shared(self) -> list[np.ndarray]:
-        return [number for number, vary in zip(self.numbers, self.stages.varies, strict=True) if not vary]
-
-    def example(self) -> Tile:
-        return next(self.tiles(self.point_ranges()[0], slice(0, 1), ()))
-
-    def tiles(self, points: slice, trials: slice, state: Sequence[np.ndarray]) -> Iterator[Tile]:
-        """The tiles of a part, row by row. `state` holds its leaves (point, ..., trial), unless it is new."""
-        for group in tiles.point_groups(points, self.shape):
-            copies = tiles.copies_for(self.labels[:, group], self._copies)
-            varied = [
-                number[group] for number, vary in zip(self.numbers, self.stages.varies, strict=True) if vary
-            ]
-            for first in range(0, trials.stop - trials.start, self.shape.trials):
-                own = self._cut(state, group - points.start, copies, first) if state else self._blank
-                yield Tile(varied, copies, np.array([trials.start + first], np.uint32), own)
-
-    def state_of(self, work: Sequence[Tile], points: int, trials: int) -> list[np.ndarray]:
-        """What `tiles` took: every leaf for every point, whatever they share."""
-        held = {
-            leaf: tiles.join(
-                [np.asarray(t.state[leaf])[:, t.copies.of_point[level]] for t in work],
-                points,
-                trials,
-                self.shape,
-            )
-            for leaf, level in self.stages.held.items()
-        }
-        return [held[twin] for twin in self.stages.twin]
-
-    def _cut(
-        self, state: Sequence[np.ndarray], group: np.ndarray, copies: Copies, first: int
-    ) -> dict[int, Any]:
-        # NumPy saves a bfloat16 as plain bytes, hence the view.
-        return {
-            leaf: tiles.cut(
-                state[leaf].view(self._blank[leaf].dtype), group[copies.points[level]], first, self.shape
-            )
-            for leaf, level in self.stages.held.items()
-        }
-
-    @functools.cached_property
-    def _copies(self) -> list[int]:
-        """For each level, the most copies that any tile needs."""
-        groups = [group for points in self.point_ranges() for group in tiles.point_groups(points, self.shape)]
-        return [max(len(set(level[group].tolist())) for group in groups) for level in self.labels]
-
-    @functools.cached_property
-    def _blank(self) -> dict[int, Any]:
-        graph, shape = self.stages.kernel.start, self.shape
-        types = [graph.types[value] for value in graph.outputs]
-        return {
-            leaf: np.zeros(
-                (shape.batches, self._copies[level], *types[leaf].shape, shape.lanes), types[leaf].dtype
-            )
-            for leaf, level in self.stages.held.items()
-        }
-
-
-def _sizes(found: Stages, labels: np.ndarray, largest: int, row: int) -> Sizes:
-    kernel, points, copies = found.kernel, labels.shape[1], labels.max(1) + 1
-    held = [(kernel.leaf_bytes(leaf), copies[level]) for leaf, level in found.held.items()]
-    passed = [
-        (kernel.step.bytes_of(value), copies[stage.level])
-        for stage in found.order
-        for value in stage.gives
-        if stage.level and any(value in other.takes for other in found.order if other.level > stage.level)
-    ]
-    mean, handed = (float(sum(size * count for size, count in pairs) / points) for pairs in (held, passed))
-    abreast = ceil_div(points, int(max((count for _, count in passed), default=points)))
-    unpacks = kernel.stride == 1 and scalars.suits(kernel.step)
-    whole = sum(size for size, _ in held)
-    return Sizes(
-        largest,
-        whole,
-        mean,
-        row,
-        handed / kernel.stride,
-        abreast,
-        kernel.stride,
-        kernel.scratch_bytes,
-        unpacks,
-    )
+    def _tiles_per_part(self) -> int:
+        """As many as fit in a part, and the same number for each worker."""
+        workers = self.policy.workers()
+        streams = min(STREAMS, STATE_BYTES // max(self.footprint.total_state, 1))
+        tiles = streams // (self.shape.trials * self.shape.points)
+        return max(tiles // workers, 1) * workers

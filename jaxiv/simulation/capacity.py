@@ -81,14 +81,14 @@ def _check_result(request: Request, coefficients: int, metrics: int) -> None:
 
 def _check_states(request: Request, planned: Planned) -> None:
     job, shape = planned.job, planned.job.shape
-    points, trials = job.part_size
+    points, trials = job.part_points, job.part_trials
     streams = ceil_div(min(points, len(job.points)), shape.points) * shape.points * trials
     # A step holds the new state and at least half of the old. Saving holds it as tiles, joined and as bytes.
-    each = 1.5 * job.sizes.mean if request.out is None else 3 * job.sizes.whole
+    each = 1.5 * job.footprint.state_per_point if request.out is None else 3 * job.footprint.total_state
     names = list(request.algorithms)
     size = sum(shapes.state_size for shapes in planned.shapes)
     _require(
-        max(int(streams * each), shape.lanes * shape.block * job.sizes.row),
+        max(int(streams * each), shape.lanes * shape.block * job.footprint.row),
         f"the state of {' and '.join(names[algorithm] for algorithm in job.algorithms)}",
         f"{checks.shown(streams)} streams at once, of {checks.shown(size)} numbers each "
         f"and in blocks of {checks.shown(shape.block)} steps,",

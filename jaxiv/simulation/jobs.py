@@ -141,9 +141,9 @@ def _planned(
         numbers,
         varies,
         order,
-        max(one.state_bytes for one in shapes),
-        max(one.row_bytes for one in shapes),
-        saved,
+        largest_state=max(one.state_bytes for one in shapes),
+        row_bytes=max(one.row_bytes for one in shapes),
+        saved=saved,
         eager=python_kernel_of(first, own_keys) if wants_eager() else None,
         algorithms=members,
         **{

@@ -16,7 +16,7 @@ from jaxiv.core.tracing import Traced, record, shape_of, strongly_typed, trace
 from jaxiv.core.types import Row, Source, Tree
 from jaxiv.engine.devices.eager import PythonKernel
 from jaxiv.engine.devices.policy import STRIDE
-from jaxiv.engine.kernel import Kernel
+from jaxiv.engine.kernel import Kernel, Observation
 from jaxiv.engine.random import keys, noise
 from jaxiv.engine.rows import first_state
 from jaxiv.problems import Problem
@@ -60,13 +60,21 @@ def kernel_of(setup: Setup, own_keys: bool = True, blocks: str | None = None) ->
     else:
         step = trace(_step, setup, start.shapes, randomness_like(setup.source), T)
     observe = trace(_observe, setup, start.shapes, T, WORD, WORD)
-    observed = tuple((i, name) for i, seen in enumerate(observe.shapes) for name in sorted(seen))
+    observations = tuple(
+        Observation(i, name) for i, seen in enumerate(observe.shapes) for name in sorted(seen)
+    )
     numbers, traces = jax.tree.leaves(setup), [start, step, observe]
     captured = jax.tree.leaves(traces)
     graphs = [_taking(traces, i, len(numbers)) if captured else one.graph for i, one in enumerate(traces)]
-    of_problem = len(jax.tree.leaves(start.shapes[0]))
-    rest = observed, setup.source.normals, of_problem, STRIDE if blocks else 1
-    kernel = Kernel(graphs[0], graphs[1], graphs[2], *rest)
+    kernel = Kernel(
+        start=graphs[0],
+        step=graphs[1],
+        observe=graphs[2],
+        observations=observations,
+        normals=setup.source.normals,
+        num_problem_leaves=len(jax.tree.leaves(start.shapes[0])),
+        stride=STRIDE if blocks else 1,
+    )
     for graph in kernel.graphs:
         keys.refuse_rbg(graph)
     return kernel, numbers + captured

@@ -92,7 +92,7 @@ def _matters(
     if other is None:
         return True
     for job, setup, *_ in jobs:
-        read = job.stages.kernel.numbers_read()
+        read = job.kernel.params_read()
         for i, algorithm in enumerate(job.algorithms):
             point = points[algorithm][job.points.min()]
             try:
@@ -123,7 +123,7 @@ def _fingerprint(request: Request, jobs: list[Planned], points: list[Point]) -> 
         "problem": [(source_of(problem), problem.truth()) for problem in problems],
         "algorithms": list(request.algorithms.values()),
     }
-    return Fingerprint.of(graphs, given, (number for planned in jobs for number in planned.job.numbers))
+    return Fingerprint.of(graphs, given, (param for planned in jobs for param in planned.job.params))
 
 
 def _config(

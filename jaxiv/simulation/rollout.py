@@ -11,8 +11,11 @@ from jaxiv.algorithms import Algorithm
 from jaxiv.core import checks
 from jaxiv.core.errors import InputError
 from jaxiv.core.tracing import one_call
+from jaxiv.engine.devices.dispatch import PointScan, dispatch_trials
+from jaxiv.engine.devices.footprint import Footprint
 from jaxiv.engine.devices.policy import Policy
-from jaxiv.engine.loops import reverse
+from jaxiv.engine.devices.tiling import Mode, choose_tile
+from jaxiv.engine.kernel import Kernel
 from jaxiv.engine.random import noise
 from jaxiv.problems import Problem
 from jaxiv.simulation import probe
@@ -37,8 +40,8 @@ def rollout(
     """The same streams as `simulate`, as a pure function for your own `jit`, `vmap` and `grad`.
 
     The problem, the algorithm, the seed and an array of trial numbers may be traced; the rest is static.
-    It runs on one core, at JAX's current default precision. In reverse mode, memory grows as the square
-    root of the steps.
+    It runs at JAX's current default precision, and on one core unless nothing is traced and a `policy` allows
+    more. In reverse mode, memory grows as the square root of the steps.
 
     >>> import jaxiv
     >>> def error(step):
@@ -71,16 +74,50 @@ def rollout(
     algorithm = probe.resolve(problem, algorithm, int(stops[-1]))
     shapes = probe.shapes(problem, algorithm, named)
     observe, _ = observer(problem, algorithm, shapes.has_gamma, seed, named)
-    kernel, numbers = kernel_of(Setup.of(problem, [algorithm], [observe]))
+    kernel, params = kernel_of(Setup.of(problem, [algorithm], [observe]))
     policy = policy or Policy(threads=1, devices=1)
-    shape = reverse.tile_shape(policy, kernel, shapes.row_bytes, stops.tolist(), len(chosen))
+    footprint = Footprint.of_one_point(kernel, shapes.state_bytes, shapes.row_bytes)
     typed = [
-        jnp.asarray(a, kernel.start.types[i].dtype)
-        for a, i in zip(numbers, kernel.start.inputs, strict=False)
+        jnp.asarray(param, kernel.start.types[value].dtype)
+        for param, value in zip(params, kernel.start_inputs.params, strict=True)
     ]
-    seen = _observations(kernel, tuple(stops.tolist()), shape, typed, seed, chosen.astype(jnp.uint32))
+    seen = _observe(kernel, tuple(stops.tolist()), footprint, policy, typed, seed, chosen.astype(jnp.uint32))
     seen["sq_error"] = jnp.where(seen["diverged"], jnp.inf, seen["sq_error"])
     return {name: jnp.moveaxis(values, -1, 1) for name, values in seen.items()}
 
 
-_observations = jax.jit(reverse.observations, static_argnums=(0, 1, 2))
+def _observe(
+    kernel: Kernel,
+    stops: tuple[int, ...],
+    footprint: Footprint,
+    policy: Policy,
+    params: list[jax.Array],
+    seed: Any,
+    trials: jax.Array,
+) -> dict[str, jax.Array]:
+    """Each observation as (stop, ..., trial): from the dispatcher, or as part of the caller's own trace."""
+    # Under `jit` even a fresh array is a tracer, so this also notices a trace that no argument comes from.
+    if checks.traced((params, seed, trials, jnp.arange(1))):
+        shape = choose_tile(policy, kernel, footprint, Mode.REVERSE, len(trials), stops=stops)
+        return _observe_traced(PointScan(kernel, stops, Mode.REVERSE, shape), params, seed, trials)
+    by_tile = dispatch_trials(
+        _observe_tile,
+        (params, seed),
+        jax.device_get(trials),
+        kernel=kernel,
+        stops=stops,
+        footprint=footprint,
+        mode=Mode.REVERSE,
+        policy=policy,
+    )
+    joined = jax.tree.map(lambda *arrays: np.concatenate(arrays, -1)[..., : len(trials)], *by_tile)
+    return jax.device_put(joined)
+
+
+_observe_traced = jax.jit(PointScan.observe, static_argnums=0)
+
+
+def _observe_tile(
+    point_scan: PointScan, params: list[jax.Array], seed: jax.Array, trials: jax.Array, is_real: jax.Array
+) -> dict[str, jax.Array]:
+    return point_scan.observe(params, seed, trials)

@@ -9,7 +9,7 @@ import jax
 from jaxiv.core.tracing import one_call
 from jaxiv.engine.devices.distributed import check_agreement, sharing_failure
 from jaxiv.execution import audit
-from jaxiv.execution.drive import Loop
+from jaxiv.execution.drive import Driver
 from jaxiv.execution.job import Job
 from jaxiv.execution.progress import Progress, reporting
 from jaxiv.execution.signals import saving_on_sigterm
@@ -128,10 +128,10 @@ def _run(
 def _execute(request: Request, planned: Plan, folder: Folder | None, progress: Progress) -> "xr.Dataset":
     collector = Collector(request, planned)
     with reporting(progress, request.points * request.trials * request.steps) as report:
-        loops = [Loop(one.job, number, folder, report) for number, one in enumerate(planned.jobs)]
-        for one, loop in zip(planned.jobs, loops, strict=True):
+        drivers = [Driver(one.job, number, folder, report) for number, one in enumerate(planned.jobs)]
+        for one, driver in zip(planned.jobs, drivers, strict=True):
             for points in one.job.point_ranges():
-                parts = (loop.finish(points, trials) for trials in one.job.trial_ranges())
+                parts = (driver.run_part(points, trials) for trials in one.job.trial_ranges())
                 with _blaming_the_part(request, one.job, points):
                     collector.add(one, points, parts)
     return collector.dataset()
@@ -139,7 +139,7 @@ def _execute(request: Request, planned: Plan, folder: Folder | None, progress: P
 
 def _blaming_the_part(request: Request, job: Job, points: slice) -> contextlib.AbstractContextManager[None]:
     """Only a job that calls Python as it runs can fail for a reason of its own."""
-    if not (job.eager or any(graph.callbacks for graph in job.stages.kernel.graphs)):
+    if not (job.eager or any(graph.callbacks for graph in job.kernel.graphs)):
         return contextlib.nullcontext()
     places = job.points[points].tolist()
     return blaming(request, job.algorithms, places[0] if len(places) == 1 else None)

@@ -1,9 +1,7 @@
 """What tuning minimises on one problem: each trial's loss, and the gradient of their mean."""
 
-import dataclasses
-import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,14 +14,12 @@ from jaxiv.core.arithmetic import ceil_div
 from jaxiv.core.errors import InputError
 from jaxiv.core.graph import Graph
 from jaxiv.core.tracing import compiled, is_built_in, signature, trace
-from jaxiv.engine.devices.compiled import out_of_memory
-from jaxiv.engine.devices.policy import Policy, TileShape
-from jaxiv.engine.devices.threads import in_threads, threads_for
+from jaxiv.engine.devices.dispatch import PointScan, dispatch_trials
+from jaxiv.engine.devices.footprint import Footprint
+from jaxiv.engine.devices.policy import Policy
+from jaxiv.engine.devices.tiling import Mode
 from jaxiv.engine.kernel import Kernel
-from jaxiv.engine.loops import reverse, scan
-from jaxiv.engine.loops.forms import loops_for
-from jaxiv.engine.loops.streams import of_one_point
-from jaxiv.engine.passes import stages, tangents
+from jaxiv.engine.passes import tangents
 from jaxiv.engine.precision import at_precision
 from jaxiv.problems import Problem
 from jaxiv.simulation import probe
@@ -35,15 +31,6 @@ from jaxiv.tuning.space import Space
 OBJECTIVES = ("final", "average", "test_mse")
 OWN = "the objective"
 FORWARD_UP_TO = 12  # parameters; measured in docs/tuning.md
-
-
-class Goal(NamedTuple):
-    """All that is static in a loss."""
-
-    kernel: Kernel
-    metric: str
-    stops: tuple[int, ...]  # the loss is the mean over these
-    shape: TileShape
 
 
 class Loss:
@@ -96,7 +83,7 @@ class Loss:
         """The loss of `trials` trials numbered from `first`; infinite where one diverged."""
         numbers = list(self._numbers)
         numbers[self._places] = [at_precision(leaf, self._dtype) for leaf in jax.tree.leaves(algorithm)]
-        parts = self._over_tiles(_plain, self._kernel, numbers, first, trials)
+        parts = self._over_tiles(_plain, Mode.FORWARD, self._kernel, numbers, first, trials)
         return np.concatenate(parts)[:trials].astype(np.float64)
 
     def slope(self, code: np.ndarray, first: int, trials: int, mode: str) -> tuple[float, np.ndarray, float]:
@@ -109,10 +96,10 @@ class Loss:
         if mode == "forward" or (mode == "auto" and len(code) <= FORWARD_UP_TO):
             kernel = tangents.differentiated(self._kernel, self._directions, self._metric)
             pushes = [slopes[i][..., k] for k, moved in enumerate(self._directions) for i in moved]
-            parts = self._over_tiles(_forward, kernel, numbers + pushes, first, trials)
+            parts = self._over_tiles(_forward, Mode.FORWARD, kernel, numbers + pushes, first, trials)
         else:
             moved = {i: slopes[i] for i in sorted(set().union(*self._directions))}
-            parts = self._over_tiles(_backward, self._kernel, (numbers, moved), first, trials)
+            parts = self._over_tiles(_backward, Mode.REVERSE, self._kernel, (numbers, moved), first, trials)
         losses = np.concatenate([loss for loss, _ in parts])[:trials].astype(np.float64)
         alive = np.isfinite(losses)
         count = max(alive.sum(), 1)
@@ -139,32 +126,21 @@ class Loss:
         )
         return numbers, dict(enumerate(slopes, self._places.start))
 
-    def _over_tiles(self, function: Any, kernel: Kernel, numbers: Any, first: int, trials: int) -> list[Any]:
-        """`function` of each tile's trials, on all of this process's devices."""
-        devices = [d for d in jax.local_devices() if d in self._policy.device_list()] or jax.local_devices()[
-            :1
-        ]
-        policy = dataclasses.replace(self._policy, devices=len(devices))
-        if function is _backward or policy.wide or kernel.needs_plain_loops:
-            shape = reverse.tile_shape(policy, kernel, self._shapes.row_bytes, self._stops, trials)
-        else:  # tangents enlarge the state, but never call for the narrow tiles of a large problem
-            sizes = (kernel.state_bytes, self._shapes.state_bytes)
-            wider, alone = (policy.tiling(size, self._shapes.row_bytes, trials) for size in sizes)
-            shape = wider if wider.lanes > 1 else alone
-        goal, jitted = (
-            Goal(kernel, self._metric, self._stops, shape),
-            _jitted(function, shape.compiler_options()),
+    def _over_tiles(
+        self, program: Callable[..., Any], mode: Mode, kernel: Kernel, params: Any, first: int, trials: int
+    ) -> list[Any]:
+        """The program's result for each tile of `trials` trials numbered from `first`."""
+        return dispatch_trials(
+            program,
+            (self._seed, params),
+            first + np.arange(trials),
+            kernel=kernel,
+            stops=self._stops,
+            footprint=Footprint.of_one_point(kernel, self._shapes.state_bytes, self._shapes.row_bytes),
+            mode=mode,
+            policy=self._policy,
+            metric=self._metric,
         )
-        placed = [jax.device_put((self._seed, numbers), device) for device in devices]
-
-        def run(tile: int) -> Any:
-            own = tile * shape.lanes + np.arange(shape.lanes)
-            chosen = (first + own).astype(np.uint32)
-            return jax.device_get(jitted(goal, *placed[tile % len(placed)], chosen, own < trials))
-
-        with out_of_memory(policy, shape):
-            threads = threads_for(kernel, policy.workers())
-            return in_threads(run, range(ceil_div(trials, shape.lanes)), threads)
 
 
 def _check_only_leaves_move(setup: Setup, kernel: Kernel, space: Space) -> None:
@@ -180,46 +156,42 @@ def _check_only_leaves_move(setup: Setup, kernel: Kernel, space: Space) -> None:
         )
 
 
-@functools.cache
-def _jitted(function: Callable[..., Any], options: tuple[Any, ...]) -> Any:
-    return jax.jit(function, static_argnums=0, compiler_options=dict(options))
+def _losses(observed: dict[str, jax.Array], metric: str) -> jax.Array:
+    """Each trial's mean of the metric over the stops; infinite if it diverged."""
+    return jnp.where(observed["diverged"].any(0), jnp.inf, observed[metric].mean(0))
 
 
-def _losses(goal: Goal, seen: dict[str, jax.Array]) -> jax.Array:
-    return jnp.where(seen["diverged"].any(0), jnp.inf, seen[goal.metric].mean(0))
+def _plain(
+    point_scan: PointScan, seed: jax.Array, params: Any, trials: jax.Array, is_real: jax.Array, metric: str
+) -> jax.Array:
+    """The losses of one tile."""
+    return _losses(point_scan.observe(params, seed, trials), metric)
 
 
-def _seen(goal: Goal, seed: jax.Array, numbers: list[jax.Array], trials: jax.Array) -> dict[str, jax.Array]:
-    if goal.shape.wide:  # its trip counts are fixed
-        return reverse.observations(goal.kernel, goal.stops, goal.shape, numbers, seed, trials)
-    loops, stops = loops_for(goal.shape), jnp.array(goal.stops, jnp.int32)
-    streams = of_one_point(stages.alone(goal.kernel), loops, numbers, seed, trials)
-    records = scan.advance(streams, streams.start(), jnp.int32(0), stops, stops[-1]).records
-    names = (name for _, name in goal.kernel.observed)
-    return {name: loops.with_lanes(a[:, 0]) for name, a in zip(names, records, strict=True)}
+def _forward(
+    point_scan: PointScan, seed: jax.Array, params: Any, trials: jax.Array, is_real: jax.Array, metric: str
+) -> tuple[jax.Array, jax.Array]:
+    """The losses of one tile and the gradient of their sum, from a kernel that carries tangents."""
+    observed = point_scan.observe(params, seed, trials)
+    losses = _losses(observed, metric)
+    slopes = observed[tangents.SLOPES].mean(0)
+    alive = jnp.isfinite(losses) & jnp.isfinite(slopes).all(0)
+    return jnp.where(alive, losses, jnp.inf), jnp.where(alive & is_real, slopes, 0).sum(1)
 
 
-def _plain(goal: Goal, seed: jax.Array, numbers: Any, trials: jax.Array, counted: jax.Array) -> jax.Array:
-    return _losses(goal, _seen(goal, seed, numbers, trials))
-
-
-def _forward(goal: Goal, seed: jax.Array, numbers: Any, trials: jax.Array, counted: jax.Array) -> Any:
-    seen = _seen(goal, seed, numbers, trials)
-    values, slopes = _losses(goal, seen), seen[tangents.SLOPES].mean(0)
-    alive = jnp.isfinite(values) & jnp.isfinite(slopes).all(0)
-    return jnp.where(alive, values, jnp.inf), jnp.where(alive & counted, slopes, 0).sum(1)
-
-
-def _backward(goal: Goal, seed: jax.Array, given: Any, trials: jax.Array, counted: jax.Array) -> Any:
-    numbers, slopes = given
+def _backward(
+    point_scan: PointScan, seed: jax.Array, given: Any, trials: jax.Array, is_real: jax.Array, metric: str
+) -> tuple[jax.Array, Any]:
+    """The same in reverse mode. `given` has the params, and the slopes in the code of those that move."""
+    params, slopes = given
 
     def total(moved: dict[int, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        own = [moved.get(i, number) for i, number in enumerate(numbers)]
-        values = _losses(goal, reverse.observations(goal.kernel, goal.stops, goal.shape, own, seed, trials))
-        return jnp.where(jnp.isfinite(values) & counted, values, 0).sum(), values
+        all_params = [moved.get(i, param) for i, param in enumerate(params)]
+        losses = _losses(point_scan.observe(all_params, seed, trials), metric)
+        return jnp.where(jnp.isfinite(losses) & is_real, losses, 0).sum(), losses
 
-    back, values = jax.grad(total, has_aux=True)({i: numbers[i] for i in slopes})
-    return values, sum(jnp.tensordot(back[i], slopes[i], back[i].ndim) for i in slopes)
+    gradients, losses = jax.grad(total, has_aux=True)({i: params[i] for i in slopes})
+    return losses, sum(jnp.tensordot(gradients[i], slopes[i], gradients[i].ndim) for i in slopes)
 
 
 @jax.jit(static_argnums=0)

@@ -16,10 +16,9 @@ from helpers import ROOT, assert_same_numbers, python
 import jaxiv
 from jaxiv.cli.main import cli
 from jaxiv.core.machine import cores
-from jaxiv.engine.devices import compiled as devices
-from jaxiv.engine.devices import distributed
+from jaxiv.engine.devices import compiled, distributed
+from jaxiv.engine.devices.dispatch import threads_for
 from jaxiv.engine.devices.distributed import init_distributed
-from jaxiv.engine.devices.threads import threads_for
 from jaxiv.simulation.kernels import Setup, kernel_of
 from jaxiv.simulation.metrics import Observer
 from jaxiv.storage.describe import difference
@@ -144,7 +143,7 @@ def test_products_keep_full_precision_on_a_gpu(monkeypatch):
         def step(self, state, row, t):
             return jaxiv.State(state.theta + jnp.convolve(row.z, row.x, "valid"))
 
-    lower, texts = devices.jitted, []
+    lower, texts = compiled.jitted, []
 
     def jitted(*what):
         def for_cuda(*arguments):
@@ -154,7 +153,7 @@ def test_products_keep_full_precision_on_a_gpu(monkeypatch):
 
         return SimpleNamespace(lower=for_cuda)
 
-    monkeypatch.setattr(devices, "jitted", jitted)
+    monkeypatch.setattr(compiled, "jitted", jitted)
     jaxiv.simulate(jaxiv.LinearIV(2, 3), Convolved(), 4, 8, policy=GPU)
 
     def loss(strength):

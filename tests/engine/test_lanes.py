@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from jaxiv.core.tracing import record
-from jaxiv.engine.loops.forms import when
+from jaxiv.engine.fusion import compute_if
 from jaxiv.engine.passes import lanes
 from jaxiv.engine.passes.lanes import over_lanes
 
@@ -140,7 +140,9 @@ def test_random_draws_are_jaxs_own_bit_for_bit(kind, x64):
     graph = record(draws, keys[0]).graph
 
     def ours(keys, step):
-        return lanes.run(graph, {}, {0: keys}, graph.outputs, 32, lambda compute: when(step >= 0, compute))
+        return lanes.run(
+            graph, {}, {0: keys}, graph.outputs, 32, lambda compute: compute_if(step >= 0, compute)
+        )
 
     with jax.threefry_partitionable(kind == "threefry2x32"):
         assert ("random_split" in str(jax.make_jaxpr(ours)(keys, 0))) == (kind == "unpartitioned")

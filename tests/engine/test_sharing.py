@@ -27,7 +27,7 @@ def job_of(algorithms, grid=None, problem=PROBLEM, tile=None):
 
 def copies(job, shape):
     """How many states of this shape one trial has, over all tiles."""
-    work = [tile for points in job.point_ranges() for tile in job.tiles(points, slice(0, 1), ())]
+    work = [tile for points in job.point_ranges() for tile in job.layout.tiles(points, slice(0, 1))]
     return sum(a.shape[1] for tile in work for a in tile.state.values() if a.shape[2:-1] == shape)
 
 
@@ -141,4 +141,4 @@ def test_equal_bytes_of_another_type_are_not_shared():
         def step(self, state, row, t):
             return state | {"theta": row.z[state["columns"]] + state["shift"]}
 
-    assert job_of(Picked(np.zeros(2, np.int32), np.zeros(2))).stages.twin == (0, 1, 2)
+    assert job_of(Picked(np.zeros(2, np.int32), np.zeros(2))).staged.representative == (0, 1, 2)

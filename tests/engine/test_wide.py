@@ -14,8 +14,8 @@ from jaxiv.cli import check
 from jaxiv.cli.main import status_of
 from jaxiv.core.tracing import record
 from jaxiv.engine import plain
-from jaxiv.engine.devices import compiled as devices
-from jaxiv.engine.devices import cpu
+from jaxiv.engine.devices import compiled, cpu
+from jaxiv.engine.devices.options import options_for
 from jaxiv.engine.passes import scalars
 from jaxiv.execution import drive
 from jaxiv.problems.base import source_of
@@ -28,14 +28,14 @@ def test_the_policy_follows_the_memory():
     small, large = (Policy("gpu", memory=m).tiling(544, 200, 10**6) for m in (2**28, 2**33))
     assert 4096 < small.lanes < large.lanes / 16 and large.lanes * 544 < 2**33 / 4
     assert GPU.tiling(544, 200, 256, points=100).points >= 50
-    assert large.compiler_options() == ()
+    assert options_for(large) == {}
 
 
 @pytest.fixture
 def shapes(monkeypatch):
     """The tile of each scan."""
-    seen, programs = [], devices.programs
-    monkeypatch.setattr(devices, "programs", lambda shape: seen.append(shape) or programs(shape))
+    seen, programs = [], compiled.programs_for
+    monkeypatch.setattr(compiled, "programs_for", lambda shape: seen.append(shape) or programs(shape))
     return seen
 
 
@@ -68,7 +68,7 @@ def test_number_by_number_equals_vmap():
 
     m, v = (jnp.array(np.random.default_rng(1).normal(size=shape)) for shape in [(3, 2, 5), (3, 5)])
     graph = record(function, m[..., 0], v[..., 0]).graph
-    ours = scalars.run(graph, dict(enumerate(map(scalars.Spread.of, (m, v)))), graph.outputs, 5)
+    ours = scalars.run(graph, dict(enumerate(map(scalars.Unpacked.of, (m, v)))), graph.outputs, 5)
     for spread, expected in zip(ours, jax.vmap(function, -1, -1)(m, v), strict=True):
         np.testing.assert_allclose(spread.packed(expected.shape[:-1], 5), expected, rtol=1e-5)
 
@@ -91,16 +91,16 @@ def test_states_stay_on_the_device_and_its_memory_running_out_loses_nothing(monk
             DENSE, OTSG(STEP, STEP, theta0=0.2), 101, 5, checkpoints=1, policy=GPU, **options
         )
 
-    expected, given, stretches = run(), [], devices.Scan._in_stretches
+    expected, given, stretches = run(), [], compiled.CompiledScan._advance_in_stretches
 
-    def failing(scan, tile, now, stops):
+    def failing(scan, tile, clock):
         given.append(tile.state)
         if len(given) == 3:
             raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory while trying to allocate")
-        return stretches(scan, tile, now, stops)
+        return stretches(scan, tile, clock)
 
     monkeypatch.setattr(drive, "segment_steps", lambda *_: 24)
-    monkeypatch.setattr(devices.Scan, "_in_stretches", failing)
+    monkeypatch.setattr(compiled.CompiledScan, "_advance_in_stretches", failing)
     with pytest.raises(jaxiv.JaxivError, match=r"ran out of memory.*Policy\(memory=\d+\), or --memory"):
         run(out=tmp_path)
     assert all(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(given[1:]))

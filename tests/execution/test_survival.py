@@ -16,7 +16,7 @@ from helpers import COMMAND, DATA, assert_same_numbers, command, in_process, one
 
 import jaxiv
 from jaxiv import OTSG, StorageError
-from jaxiv.engine.devices import compiled as devices
+from jaxiv.engine.devices.compiled import CompiledScan
 from jaxiv.execution import drive, job
 
 PROBLEM = jaxiv.LinearIV(2, 3)
@@ -48,13 +48,13 @@ def contents(folder):
 @pytest.fixture
 def steps_run(monkeypatch):
     """Stream steps that were really computed, padding included."""
-    counted, advance = [], devices.Scan.advance
+    counted, advance = [], CompiledScan.advance
 
-    def counting(self, tiles, now, stops):
-        counted.append(len(tiles) * 32 * int(now[2] - now[1]))
-        return advance(self, tiles, now, stops)
+    def counting(self, tiles, clock):
+        counted.append(len(tiles) * 32 * (clock.end - clock.start))
+        return advance(self, tiles, clock)
 
-    monkeypatch.setattr(devices.Scan, "advance", counting)
+    monkeypatch.setattr(CompiledScan, "advance", counting)
     return counted
 
 

@@ -1,198 +1,160 @@
-"""`Scan`: a kernel's compiled scan, and the cores, devices and hosts that run its tiles."""
+"""`CompiledScan`: a kernel's compiled programs, and the calls that advance its tiles."""
 
-import contextlib
 import functools
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import Mesh
 
 from jaxiv.core import config
-from jaxiv.core.errors import JaxivError
-from jaxiv.engine.devices import tiles
-from jaxiv.engine.devices.policy import Policy, TileShape
-from jaxiv.engine.devices.threads import in_background, in_threads, threads_for, wait
-from jaxiv.engine.devices.tiles import Tile
-from jaxiv.engine.kernel import LAST_ONLY, Kernel
-from jaxiv.engine.loops import gpu as wide
-from jaxiv.engine.loops.streams import State
-from jaxiv.engine.passes.stages import Stages
+from jaxiv.engine.devices.dispatch import devices_for, dispatch, out_of_memory, threads_for
+from jaxiv.engine.devices.layout import TileLayout
+from jaxiv.engine.devices.options import options_for
+from jaxiv.engine.devices.placement import BY_TILE, REPLICATED, placement_on
+from jaxiv.engine.devices.policy import Policy
+from jaxiv.engine.devices.threads import in_background, wait
+from jaxiv.engine.kernel import LAST_ONLY
+from jaxiv.engine.loops import gpu, scan
+from jaxiv.engine.loops.gpu import StretchClock
+from jaxiv.engine.passes.stages import StagedKernel
 from jaxiv.engine.precision import precision
+from jaxiv.engine.tile import Clock, Tile, TileShape, TileState
 
-Advanced = tuple[State, list[np.ndarray]]
-WHOLE, SPLIT = PartitionSpec(), PartitionSpec("tiles")
+Program = Callable[..., Any]
+"""A function of (staged kernel, tile shape, shared params, packed clock, tile). The first two are static."""
 
 
-class Scan:
-    """It compiles in the background, so that several can at once."""
+class TileResult(NamedTuple):
+    """A tile after a clock's steps."""
 
-    def __init__(
-        self,
-        stages: Stages,
-        shape: TileShape,
-        shared: list[Any],
-        example: Tile,
-        policy: Policy,
-        dtype: np.dtype,
-    ) -> None:
-        devices = devices_for(stages.kernel, policy)
-        self._mesh = Mesh(np.array(devices), ("tiles",)) if len(devices) > 1 else None
-        self._workers = len(devices) if self._mesh else threads_for(stages.kernel, policy.workers())
-        self._kernel, self._shape, self._policy, self._dtype = stages.kernel, shape, policy, dtype
-        with precision(dtype), out_of_memory(policy, shape):
-            self._shared = jax.tree.map(self._place, shared) if self._mesh else jax.device_put(shared)
-            now = wide.clock(0, 0, 0, shape) if shape.wide else tiles.clock(0, 0, 0, ())
-            leaves, structure = jax.tree.flatten((self._shared, self._stack([now]), self._stack([example])))
-            types = tuple(self._type_of(leaf) for leaf in leaves)
-            arguments = stages, shape, structure, types, self._mesh, config.cache_key()
-            self._compiled = {
-                program: in_background(_compile, program, *arguments) for program in programs(shape)
+    state: TileState  # it stays on its device
+    records: list[np.ndarray]  # each of the kernel's observations: (batch, stop, point, ..., lanes)
+
+
+class CompiledScan:
+    """The scan for the tiles of one layout. It compiles in the background, so that several can at once."""
+
+    def __init__(self, layout: TileLayout, policy: Policy, dtype: np.dtype) -> None:
+        self._kernel = layout.staged.kernel
+        self._shape = layout.shape
+        self._policy = policy
+        self._dtype = dtype
+        self._placement = placement_on(devices_for(self._kernel, policy))
+        # One call keeps all the devices of a mesh busy. A single CPU device needs a thread for each core.
+        self._threads = 1 if self._placement.mesh else threads_for(self._kernel, policy.workers())
+        with precision(dtype), out_of_memory(policy, self._shape):
+            self._shared_params = self._placement.replicate(layout.shared_params)
+            clock = self._place(blank_clock(self._shape))
+            arguments = self._shared_params, clock, self._place(layout.example())
+            arrays, structure = jax.tree.flatten(arguments)
+            types = tuple(map(self._placement.type_of, arrays))
+            key = layout.staged, self._shape, structure, types, self._placement.mesh, config.cache_key()
+            self._executables = {
+                program: in_background(_compile, program, *key) for program in programs_for(self._shape)
             }
 
     def wait_until_compiled(self) -> None:
         with out_of_memory(self._policy, self._shape):
-            for compiled in self._compiled.values():
-                wait(compiled)
+            for executable in self._executables.values():
+                wait(executable)
 
-    def advance(self, work: Sequence[Tile], now: np.ndarray, stops: int) -> list[Advanced]:
-        """Each tile's new state, which stays on its device, and its observations at so many `stops`."""
-        run = self._in_stretches if self._shape.wide else self._at_once
+    def advance(self, tiles: Sequence[Tile], clock: Clock) -> list[TileResult]:
+        """Takes each tile through the clock's steps, and observes it at the clock's stops."""
 
-        def one(group: Sequence[Tile]) -> list[Advanced]:
-            state, records = run(self._stack(group), now, stops)
-            shares = {leaf: self._shares(array) for leaf, array in jax.block_until_ready(state).items()}
-            return [
-                ({leaf: own[i] for leaf, own in shares.items()}, [array[i] for array in records])
-                for i in range(len(group))
-            ]
+        def advance_together(group: Sequence[Tile]) -> list[TileResult]:
+            stacked = self._placement.stack(group)
+            if self._shape.gpu:
+                state, records = self._advance_in_stretches(stacked, clock)
+            else:
+                state, padded = self._call(scan.advance_tile, self._place(clock.pack()), stacked)
+                records = [self._placement.to_host(record)[:, :, : len(clock.stops)] for record in padded]
+            return self._by_tile(state, records)[: len(group)]
 
-        together, threads = (self._workers, 1) if self._mesh else (1, self._workers)
-        groups = [work[i : i + together] for i in range(0, len(work), together)]
-        with precision(self._dtype), out_of_memory(self._policy, self._shape):
-            return [out for group in in_threads(one, groups, threads) for out in group]
+        size = self._placement.tiles_per_call
+        groups = [tiles[first : first + size] for first in range(0, len(tiles), size)]
+        with precision(self._dtype):
+            results = dispatch(advance_together, groups, self._policy, self._shape, self._threads)
+        return [result for group in results for result in group]
 
-    def _at_once(self, tile: Tile, now: np.ndarray, stops: int) -> tuple[State, list[np.ndarray]]:
-        state, records = self._compiled[tiles.advance].result()(self._shared, self._stack([now]), tile)
-        return state, [self._on_host(array)[:, :, :stops] for array in records]
+    def _advance_in_stretches(self, tile: Tile, clock: Clock) -> tuple[TileState, list[np.ndarray]]:
+        """Queues a GPU's calls for the clock's steps. It waits for none of them until all are queued."""
 
-    def _in_stretches(self, tile: Tile, now: np.ndarray, stops: int) -> tuple[State, list[np.ndarray]]:
-        start, stretch, observe = (compiled.result() for compiled in self._compiled.values())
-        seed, done, end, *goals = now[: 3 + stops].tolist()
+        def stretch_clock(start: int, end: int) -> jax.Array:
+            return jax.device_put(self._place(StretchClock.first(clock.seed, start, end, self._shape).pack()))
+
         tile = jax.device_put(tile)
-        if not done:
-            tile = tile._replace(
-                state=start(self._shared, self._stack([wide.clock(seed, 0, 0, self._shape)]), tile)
-            )
-        seen: list[list[jax.Array]] = [[] for _ in self._kernel.observed]
-        for goal in dict.fromkeys([*goals, end]):
-            clock = jax.device_put(self._stack([wide.clock(seed, done, goal, self._shape)]))
-            for _ in range(wide.calls(done, goal, self._shape)):
-                state, clock = stretch(self._shared, clock, tile)
+        if clock.start == 0:
+            tile = tile._replace(state=self._call(gpu.start_tile, stretch_clock(0, 0), tile))
+        records: list[list[jax.Array]] = [[] for _ in self._kernel.observations]
+        done = clock.start
+        for target in sorted({*clock.stops, clock.end}):
+            packed_clock = stretch_clock(done, target)
+            for _ in range(gpu.count_stretches(done, target, self._shape)):
+                state, packed_clock = self._call(gpu.run_stretch, packed_clock, tile)
                 tile = tile._replace(state=state)
-            done = goal
-            if goal in goals:
-                new = zip(self._kernel.observed, seen, observe(self._shared, clock, tile), strict=True)
-                seen = [[array] if name in LAST_ONLY else [*old, array] for (_, name), old, array in new]
-        return tile.state, [np.stack([self._on_host(a) for a in own], 2) for own in seen if own]
+            done = target
+            if target in clock.stops:
+                observed = self._call(gpu.observe_tile, packed_clock, tile)
+                for (_, name), record, array in zip(
+                    self._kernel.observations, records, observed, strict=True
+                ):
+                    if name in LAST_ONLY:
+                        record.clear()
+                    record.append(array)
+        on_host = [[self._placement.to_host(array) for array in record] for record in records if record]
+        return tile.state, [np.stack(record, axis=2) for record in on_host]
 
-    def _stack(self, work: Sequence[Any]) -> Any:
-        """One for each device, joined on their first axis. Spare devices repeat the last, and are ignored."""
-        if self._mesh is None:
-            return work[0]
-        sharding = NamedSharding(self._mesh, SPLIT)
-        places = [(i, device) for i, device in enumerate(self._mesh.devices) if device in jax.local_devices()]
+    def _by_tile(self, state: TileState, records: list[np.ndarray]) -> list[TileResult]:
+        """The results of one call, parted into those of its tiles. `records` have a first axis of them."""
+        jax.block_until_ready(state)
+        shares = {leaf: self._placement.unstack(array) for leaf, array in state.items()}
+        return [
+            TileResult({leaf: share[i] for leaf, share in shares.items()}, [record[i] for record in records])
+            for i in range(self._placement.tiles_per_call)
+        ]
 
-        def join(*leaves: Any) -> jax.Array:
-            shards = [jax.device_put(leaves[min(i, len(work) - 1)], device) for i, device in places]
-            shape = (self._workers * len(leaves[0]), *leaves[0].shape[1:])
-            return jax.make_array_from_single_device_arrays(shape, sharding, shards)
+    def _call(self, program: Program, packed_clock: Any, tile: Tile) -> Any:
+        return self._executables[program].result()(self._shared_params, packed_clock, tile)
 
-        return jax.tree.map(join, *work)
-
-    def _shares(self, array: jax.Array) -> Sequence[Any]:
-        """Each device's part."""
-        if self._mesh is None:
-            return [array]
-        if jax.process_count() > 1:  # the leader may save at any time, and cannot ask the others then
-            return list(self._on_host(array))
-        return [shard.data for shard in sorted(array.addressable_shards, key=lambda s: s.index[0].start)]
-
-    def _on_host(self, array: jax.Array) -> np.ndarray:
-        """With a new first axis of devices. Between hosts, this is the only communication there is."""
-        if self._mesh and jax.process_count() > 1:
-            array = _gather(self._mesh)(array)
-        return np.asarray(array).reshape(
-            self._workers if self._mesh else 1, self._shape.batches, *array.shape[1:]
-        )
-
-    def _place(self, array: np.ndarray) -> jax.Array:
-        assert self._mesh is not None
-        sharding = NamedSharding(self._mesh, WHOLE)
-        return jax.make_array_from_callback(array.shape, sharding, lambda index: array[index])
-
-    def _type_of(self, leaf: Any) -> jax.ShapeDtypeStruct:
-        sharding = None if self._mesh is None else leaf.sharding
-        return jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=sharding)
+    def _place(self, argument: Any) -> Any:
+        """The same argument for each tile of a call."""
+        return self._placement.stack([argument])
 
 
-def devices_for(kernel: Kernel, policy: Policy) -> list[Any]:
-    """The policy's devices; or one in each process, if the kernel must not run on all of them at once."""
-    devices = policy.device_list()
-    crowds_the_cpu = kernel.factorises and devices[0].platform == "cpu"  # see `threads_for`
-    if not (crowds_the_cpu or kernel.needs_plain_loops):
-        return devices
-    first_of_process: dict[int, Any] = {}
-    for device in devices:
-        first_of_process.setdefault(device.process_index, device)
-    return list(first_of_process.values())
+def programs_for(shape: TileShape) -> list[Program]:
+    """The programs that advance tiles of this shape."""
+    return [gpu.start_tile, gpu.run_stretch, gpu.observe_tile] if shape.gpu else [scan.advance_tile]
 
 
-@contextlib.contextmanager
-def out_of_memory(policy: Policy, shape: TileShape) -> Iterator[None]:
-    """Turns XLA's error into one that names the setting."""
-    try:
-        yield
-    except jax.errors.JaxRuntimeError as error:
-        if "RESOURCE_EXHAUSTED" not in str(error):
-            raise
-        half = policy.budget() // 2
-        remedy = f"Policy(memory={half}), or --memory {half}" if shape.wide else "a Policy with fewer threads"
-        remedy = "a Policy with fewer lanes" if policy.lanes else remedy
-        raise JaxivError(
-            f"the device ran out of memory with {shape.trials * shape.points:,} streams at once. "
-            f"What was saved is kept; to carry on with fewer, give {remedy}"
-        ) from error
+def blank_clock(shape: TileShape) -> np.ndarray:
+    """A packed clock of the type that those programs take."""
+    return StretchClock(0, 0, 0, 0).pack() if shape.gpu else Clock(0, 0, 0).pack()
 
 
-def programs(shape: TileShape) -> list[Callable[..., Any]]:
-    """Each takes (stages, shape, shared numbers, clock, tile)."""
-    return [tiles.start, tiles.stretch, tiles.observe] if shape.wide else [tiles.advance]
-
-
-def jitted(program: Callable[..., Any], stages: Stages, shape: TileShape, mesh: Mesh | None) -> Any:
+def jitted(program: Program, staged: StagedKernel, shape: TileShape, mesh: Mesh | None) -> Any:
     """The program for one tile, or for one tile on each device of the mesh."""
 
-    def on_tile(shared: list[Any], now: jax.Array, tile: Tile) -> Any:
-        return program(stages, shape, shared, now, tile)
+    def on_tile(shared_params: list[Any], packed_clock: jax.Array, tile: Tile) -> Any:
+        return program(staged, shape, shared_params, packed_clock, tile)
 
     if mesh is None:
         return jax.jit(on_tile)
-    return jax.jit(
-        jax.shard_map(on_tile, mesh=mesh, in_specs=(WHOLE, SPLIT, SPLIT), out_specs=SPLIT, check_vma=False)
-    )
+    in_specs = REPLICATED, BY_TILE, BY_TILE
+    return jax.jit(jax.shard_map(on_tile, mesh=mesh, in_specs=in_specs, out_specs=BY_TILE, check_vma=False))
 
 
 @functools.lru_cache(maxsize=128)
 def _compile(
-    program: Any, stages: Stages, shape: TileShape, structure: Any, types: Any, mesh: Any, settings: Any
+    program: Program,
+    staged: StagedKernel,
+    shape: TileShape,
+    structure: Any,
+    types: tuple[jax.ShapeDtypeStruct, ...],
+    mesh: Mesh | None,
+    settings: Any,
 ) -> Any:
     """`settings` are those of JAX that this thread has. They are here only to key the cache."""
-    lowered = jitted(program, stages, shape, mesh).lower(*structure.unflatten(types))
-    return lowered.compile(dict(shape.compiler_options()))
-
-
-@functools.cache
-def _gather(mesh: Mesh) -> Callable[[jax.Array], jax.Array]:
-    return jax.jit(lambda array: array, out_shardings=NamedSharding(mesh, WHOLE))
+    lowered = jitted(program, staged, shape, mesh).lower(*structure.unflatten(types))
+    return lowered.compile(options_for(shape))

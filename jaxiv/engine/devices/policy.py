@@ -1,10 +1,11 @@
-"""How each backend wants its work cut up. No result depends on it beyond rounding."""
+"""`Policy`: which devices and threads run a study, and each backend's rules for the size of a tile.
+
+A tile is `lanes` trials by `points` grid points, which take `block` steps at a time. No result depends on
+those sizes beyond rounding. `tiling.choose_tile` is what the rest of the package calls.
+"""
 
 import dataclasses
-import functools
-import math
-import os
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -13,66 +14,28 @@ from jaxiv.core import checks
 from jaxiv.core.arithmetic import ceil_div, even_share
 from jaxiv.core.machine import cores
 from jaxiv.engine.devices.cpu import limits_unrolling, whole_loops
+from jaxiv.engine.devices.footprint import Footprint
+from jaxiv.engine.tile import TileShape
 
-PASSES, LEVEL = "xla_disable_hlo_passes", "xla_backend_optimization_level"
-# Each is probed, because JAX raises on an option that its version does not know.
-CPU_OPTIONS = {
-    "xla_cpu_prefer_vector_width": 512,
-    "xla_cpu_experimental_ynn_fusion_type": "",  # its library calls break up our fusions
-    PASSES: "cpu-parallel-task-assigner",  # each core already has a tile
-}
+# A CPU's sizes. These are judgements, and `make bench` shows the effect of changing one.
 FEWEST_LANES = 32  # LLVM unrolls a shorter loop over trials, then vectorises the wrong axis
-LARGE_BYTES = 4_000
-L1_BYTES = 24_000
-L2_BYTES = 600_000
+MOST_LANES = 256  # more lanes spread a loop's overhead thinner, and leave fewer tiles to share among cores
+FEW_TRIALS = 4  # so few would leave the narrowest tile nearly empty, and run one at a time
+L1_BYTES = 24_000  # what a tile may fill of a core's first cache, which commonly has 32 or 48 KiB
+L2_BYTES = 600_000  # and of its second, which commonly has 1 or 2 MiB
+LARGE_BYTES = 4_000  # a lone trial with more state than this gains from real dots
+SHORTEST_BLOCK, LONGEST_BLOCK = 2, 256  # one hash serves two steps; a long block wastes draws at a run's end
+POINTS = 32  # in a tile, if each has a whole state of its own. More share the draws, but pad more
+MOST_POINTS = 256  # in a tile, if they share most of their state
+
+# A GPU's sizes. None has been timed on one; `make gpu-check` confirms that such tiles fit its memory.
+GPU_BLOCK = 16  # a longer block means fewer launches for the draws, and more memory for each stream
+GPU_MOST_STREAMS = 2**18  # about the threads that an H100 holds at once, which is 132 x 2,048
 TINY_BYTES = 160  # a state that a GPU keeps in registers, and that gains nothing from a block of rows
-PLAIN_LANES = 64  # at most: `vmap` compiles a copy of a `jax.debug.print` for each trial
-STRIDE = 8  # rows, for an algorithm that takes a block of them
-POINTS, MOST_POINTS = (
-    32,
-    256,
-)  # in a CPU's tile: with whole states of their own, and if they share most of them
 
-
-class Sizes(NamedTuple):
-    """In bytes, for one trial at one grid point."""
-
-    largest: int  # the state of the largest algorithm
-    whole: int  # that of all, where what they share counts once
-    mean: float  # the same, where what points share counts once too
-    row: int  # one step's randomness and row
-    passed: float  # what a step hands on from stages that some points share, but not all
-    abreast: int = 1  # how many points in a row share the last of those stages
-    stride: int = 1  # the kernel's
-    scratch: int = 0  # what a step or an observation needs beside the state
-    unpacks: bool = False  # whether the step can be written out number by number
-
-
-@dataclasses.dataclass(frozen=True)
-class TileShape:
-    """The static shape of one compiled call."""
-
-    lanes: int  # trials side by side
-    points: int  # grid points that share each block of draws
-    block: int  # steps whose rows are drawn at once; even
-    wide: bool = False  # the GPU's way: points under vmap, fixed trip counts, no fences
-    large: bool = False  # one stream at a time, vectorised along its coefficients
-    batches: int = 1  # sets of lanes that one call runs in turn, so that calls cost little
-    unpacked: bool = False  # on a GPU, one array for each number of the state
-    plain: bool = False  # `jax.vmap` of the whole step, with no spare trial and no spare step
-
-    @property
-    def trials(self) -> int:
-        return self.lanes * self.batches
-
-    def compiler_options(self) -> tuple[tuple[str, Any], ...]:
-        options = {} if self.wide else compiler_options()
-        if self.large and PASSES in options:  # as one function, JAX 0.10 leaves its long loops scalar
-            options[PASSES] += ",small-while-loop-hoisting"
-        narrow = options and self.lanes == FEWEST_LANES and not limits_unrolling()
-        if narrow and LEVEL not in os.environ.get("XLA_FLAGS", ""):
-            options[LEVEL] = 2  # which unrolls only loops half as long
-        return tuple(options.items())
+# The rows that an algorithm's `block_step` takes at once. Its state is then read and written once for all
+# of them, but the work within a block can grow as their square.
+STRIDE = 8
 
 
 @dataclasses.dataclass(frozen=True)
@@ -80,7 +43,7 @@ class Policy:
     """Overrides for the backend's own choices. Whatever is None is chosen for you.
 
     Args:
-        backend: "cpu" or "gpu": whose habits to follow, wherever the code runs.
+        backend: "cpu" or "gpu": whose loops and tiles to use, wherever the code runs.
         lanes: Trials in a tile.
         points: Grid points in a tile.
         block: Steps whose rows are drawn at once. Rounded up to an even number.
@@ -106,13 +69,16 @@ class Policy:
 
     @property
     def habits(self) -> str:
+        """The backend whose loops and tiles are used, "cpu" or "gpu": `backend`, or else JAX's default."""
         return "cpu" if (self.backend or jax.default_backend()) == "cpu" else "gpu"
 
     @property
     def wide(self) -> bool:
+        """Whether a GPU's loops and tiles are used."""
         return self.habits == "gpu"
 
     def device_list(self) -> list[Any]:
+        """The devices that a run may use."""
         if self.devices is not None:
             checks.count("Policy.devices", self.devices, high=jax.device_count())
         return jax.devices()[: self.devices]
@@ -120,77 +86,29 @@ class Policy:
     def workers(self) -> int:
         """How many tiles run at once."""
         devices = len(self.device_list())
-        return devices if devices > 1 or self.wide else self.threads or cores()
+        if devices > 1 or self.wide:
+            return devices
+        return self.threads or cores()
 
     def budget(self) -> int:
         """The bytes of a GPU's memory that a run may take."""
-        return int(self.memory or (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", 2**30))
+        if self.memory:
+            return self.memory
+        statistics = jax.local_devices()[0].memory_stats() or {}
+        return int(statistics.get("bytes_limit", 2**30))
 
     def tiling(self, state_bytes: int, row_bytes: int, trials: int, points: int = 1) -> TileShape:
         """The tile for streams with this much state, and this much drawn for each step."""
-        choose = self._gpu if self.wide else self._cpu
-        lanes, group, block = choose(state_bytes, row_bytes, trials, points)
-        lanes, group, block = self.lanes or lanes, min(self.points or group, points), self.block or block
-        large = lanes == 1 and state_bytes > LARGE_BYTES and not self.wide
-        batches = 1 if self.wide or points > 1 else _batches(ceil_div(trials, lanes), self.workers())
-        return TileShape(lanes, group, block + block % 2, self.wide, large, batches)
+        rule = _gpu_tile if self.wide else _cpu_tile
+        shape = rule(self, state_bytes, row_bytes, trials, points)
+        tile_points = min(self.points or shape.points, points)
+        return dataclasses.replace(shape, points=tile_points, block=_even(self.block or shape.block))
 
-    def tile_shape(self, sizes: Sizes, trials: int, points: int) -> TileShape:
+    def tile_shape(self, sizes: Footprint, trials: int, points: int) -> TileShape:
         """As `tiling`, for algorithms and points that share stages."""
-        if self.wide:
-            shape = self.tiling(
-                sizes.whole + sizes.scratch // 2, sizes.row + int(sizes.passed), trials, points
-            )
-            if sizes.unpacks and shape.points == 1 and max(sizes.whole, sizes.row) <= TINY_BYTES:
-                block = 4 if 3 * sizes.whole <= TINY_BYTES else 2  # each step adds to the time to compile
-                return dataclasses.replace(shape, block=shape.block if self.block else block, unpacked=True)
-        else:
-            shape = self._shared(sizes, trials, points)
+        rule = _gpu_tile_with_sharing if self.wide else _cpu_tile_with_sharing
+        shape = rule(self, sizes, trials, points)
         return dataclasses.replace(shape, block=sizes.stride) if sizes.stride > 1 else shape
-
-    def _shared(self, sizes: Sizes, trials: int, points: int) -> TileShape:
-        shape = self.tiling(sizes.largest, sizes.row, trials, points)
-        if points == 1:
-            return shape
-        # The less a point has of its own, the more of them it takes to pay for what they share.
-        most = int(np.clip(8 * sizes.whole / max(sizes.mean, 1), POINTS, MOST_POINTS))
-        rows_of_tiles = ceil_div(self.workers(), ceil_div(trials, shape.trials))
-        most = min(most, ceil_div(points, rows_of_tiles))  # a tile for each worker
-        unit = sizes.abreast if sizes.abreast <= most else 1  # so that no two tiles compute the same copy
-        group = min(self.points or unit * even_share(ceil_div(points, unit), most // unit), points)
-        block = self.block or _block(2 * L2_BYTES, shape.lanes * (sizes.row + group * sizes.passed))
-        return dataclasses.replace(shape, points=group, block=block + block % 2)
-
-    def _cpu(self, state_bytes: int, row_bytes: int, trials: int, points: int) -> tuple[int, int, int]:
-        # A tile's state stays in or near the L1 cache, and a block of its rows in L2.
-        group = even_share(points, POINTS)
-        each = ceil_div(trials, max(self.workers() // ceil_div(points, group), 1))
-        lanes = FEWEST_LANES if limits_unrolling() or each <= FEWEST_LANES else 2 * FEWEST_LANES
-        while lanes < min(each, 256) and 2 * lanes * (state_bytes + 2 * row_bytes) <= L1_BYTES:
-            lanes *= 2
-        # Of the narrower tiles, the one that leaves the busiest worker least to do. Each has some overhead.
-        widths, overhead = range(lanes, 0, -FEWEST_LANES), 8 if limits_unrolling() else 32
-        lanes = min(widths, key=lambda width: ceil_div(each, width) * (width + overhead))
-        if trials <= 4 or FEWEST_LANES * state_bytes > L2_BYTES:
-            lanes = 1  # vectorise along the coefficients instead
-        lanes = self.lanes or lanes
-        # A sweep reloads each state for each block.
-        budget = 2 * L2_BYTES if points > 1 else L1_BYTES if whole_loops() else L2_BYTES // 4
-        return lanes, group, _block(budget, lanes * row_bytes)
-
-    def _gpu(self, state_bytes: int, row_bytes: int, trials: int, points: int) -> tuple[int, int, int]:
-        # One wide batch in a quarter of the memory; XLA's temporaries take some of the rest.
-        block, workers = 16, self.workers()
-        streams = int(np.clip(self.budget() // 4 // (4 * state_bytes + block * row_bytes + 4096), 1, 2**18))
-        lanes = self.lanes or even_share(ceil_div(trials, max(workers // points, 1)), streams)
-        return lanes, even_share(ceil_div(points, workers), max(streams // lanes, 1)), block
-
-
-def plain_shape(*trial_counts: int) -> TileShape:
-    """The tile for a kernel that can print or raise. Each of these counts fills such tiles exactly."""
-    common = math.gcd(*trial_counts)
-    lanes = max(width for width in range(1, PLAIN_LANES + 1) if common % width == 0)
-    return TileShape(lanes, points=1, block=16, plain=True)
 
 
 def runs_alone(state_bytes: int) -> bool:
@@ -198,32 +116,99 @@ def runs_alone(state_bytes: int) -> bool:
     return 2 * FEWEST_LANES * state_bytes > L2_BYTES
 
 
-def _block(budget: int, step_bytes: float) -> int:
-    return int(np.clip(budget // step_bytes, 2, 256))
+def _cpu_tile(policy: Policy, state_bytes: int, row_bytes: int, trials: int, points: int) -> TileShape:
+    """A tile whose state stays in or near the L1 cache, and whose block of rows stays in L2."""
+    workers = policy.workers()
+    tile_points = even_share(points, POINTS)
+    workers_per_row = max(workers // ceil_div(points, tile_points), 1)
+    if policy.lanes:
+        lanes = policy.lanes
+    elif trials <= FEW_TRIALS or FEWEST_LANES * state_bytes > L2_BYTES:
+        lanes = 1  # vectorise along the coefficients instead
+    else:
+        lanes = _cpu_lanes(state_bytes + 2 * row_bytes, ceil_div(trials, workers_per_row))
+
+    if points > 1:  # a sweep reloads each state for each block, so its blocks are long
+        block_bytes = 2 * L2_BYTES
+    elif whole_loops():
+        block_bytes = L1_BYTES
+    else:  # each operation of a block costs a dispatch, so there are fewer blocks
+        block_bytes = L2_BYTES // 4
+    return TileShape(
+        lanes,
+        tile_points,
+        block=_block_steps(block_bytes, lanes * row_bytes),
+        single_trial=lanes == 1 and state_bytes > LARGE_BYTES,
+        batches=_batches(ceil_div(trials, lanes), workers) if points == 1 else 1,
+    )
 
 
-def _batches(total: int, workers: int) -> int:
-    """As many as leave each worker a few calls, and little to pad."""
+def _cpu_lanes(trial_bytes: int, trials_per_worker: int) -> int:
+    """Of the widths that fit the L1 cache, the one that leaves the busiest worker least to do."""
+    narrowest_is_fast = limits_unrolling()
+    widest = FEWEST_LANES if narrowest_is_fast or trials_per_worker <= FEWEST_LANES else 2 * FEWEST_LANES
+    while widest < min(trials_per_worker, MOST_LANES) and 2 * widest * trial_bytes <= L1_BYTES:
+        widest *= 2
+    overhead = 8 if narrowest_is_fast else 32  # what a tile costs beside its trials, counted in trials
+
+    def cost(lanes: int) -> int:
+        return ceil_div(trials_per_worker, lanes) * (lanes + overhead)
+
+    return min(range(widest, 0, -FEWEST_LANES), key=cost)
+
+
+def _cpu_tile_with_sharing(policy: Policy, footprint: Footprint, trials: int, points: int) -> TileShape:
+    shape = policy.tiling(footprint.largest_state, footprint.row, trials, points)
+    if points == 1:
+        return shape
+    # The less a point has of its own, the more of them it takes to pay for what they share.
+    sharing = footprint.total_state / max(footprint.state_per_point, 1)
+    most_points = int(np.clip(8 * sharing, POINTS, MOST_POINTS))
+    rows_for_all_workers = ceil_div(policy.workers(), ceil_div(trials, shape.trials))
+    most_points = min(most_points, ceil_div(points, rows_for_all_workers))
+    # A tile takes all the points that share a copy, if they fit, so that no two tiles compute the same one.
+    unit = footprint.points_per_copy if footprint.points_per_copy <= most_points else 1
+    chosen_points = unit * even_share(ceil_div(points, unit), most_points // unit)
+    tile_points = min(policy.points or chosen_points, points)
+    step_bytes = shape.lanes * (footprint.row + tile_points * footprint.handed_on)
+    block = policy.block or _block_steps(2 * L2_BYTES, step_bytes)
+    return dataclasses.replace(shape, points=tile_points, block=_even(block))
+
+
+def _gpu_tile(policy: Policy, state_bytes: int, row_bytes: int, trials: int, points: int) -> TileShape:
+    """One batch that fills a quarter of the memory. XLA's temporaries take some of the rest."""
+    workers = policy.workers()
+    stream_bytes = 4 * state_bytes + GPU_BLOCK * row_bytes + 4096  # with room for copies and observations
+    streams = int(np.clip(policy.budget() // 4 // stream_bytes, 1, GPU_MOST_STREAMS))
+    trials_per_worker = ceil_div(trials, max(workers // points, 1))
+    lanes = policy.lanes or even_share(trials_per_worker, streams)
+    tile_points = even_share(ceil_div(points, workers), max(streams // lanes, 1))
+    return TileShape(lanes, tile_points, GPU_BLOCK, gpu=True)
+
+
+def _gpu_tile_with_sharing(policy: Policy, footprint: Footprint, trials: int, points: int) -> TileShape:
+    state_bytes = footprint.total_state + footprint.scratch // 2
+    shape = policy.tiling(state_bytes, footprint.row + int(footprint.handed_on), trials, points)
+    is_tiny = max(footprint.total_state, footprint.row) <= TINY_BYTES
+    if not (is_tiny and footprint.can_unpack and shape.points == 1):
+        return shape
+    # The steps of an unpacked block are written out, and each adds to the time to compile.
+    short_block = 4 if 3 * footprint.total_state <= TINY_BYTES else 2
+    return dataclasses.replace(shape, block=shape.block if policy.block else short_block, unpacked=True)
+
+
+def _block_steps(block_bytes: int, step_bytes: float) -> int:
+    return int(np.clip(block_bytes // step_bytes, SHORTEST_BLOCK, LONGEST_BLOCK))
+
+
+def _batches(lane_sets: int, workers: int) -> int:
+    """The sets of lanes in one call: as many as leave each worker four calls, and pad at most 1 / 32."""
     for batches in (8, 4, 2):
-        if total >= 4 * batches * workers and -total % (batches * workers) <= total // 32:
+        padding = -lane_sets % (batches * workers)
+        if lane_sets >= 4 * batches * workers and padding <= lane_sets // 32:
             return batches
     return 1
 
 
-def compiler_options() -> dict[str, Any]:
-    """The options that speed jaxiv's scans up, for your own `jax.jit(f, compiler_options=...)`."""
-    return dict(_accepted()) if jax.default_backend() == "cpu" else {}
-
-
-@functools.cache
-def _accepted() -> tuple[tuple[str, Any], ...]:
-    def works(options: dict[str, Any]) -> bool:
-        try:
-            jax.jit(lambda x: x).lower(np.float32(0)).compile(options)
-        except jax.errors.JaxRuntimeError:
-            return False
-        return True
-
-    if works(CPU_OPTIONS):
-        return tuple(CPU_OPTIONS.items())
-    return tuple((name, value) for name, value in CPU_OPTIONS.items() if works({name: value}))
+def _even(steps: int) -> int:
+    return steps + steps % 2

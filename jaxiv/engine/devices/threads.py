@@ -8,48 +8,43 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar
 
 from jaxiv.core.config import with_current_settings
-from jaxiv.core.machine import cores
-from jaxiv.engine.kernel import Kernel
 
 T = TypeVar("T")
-COMPILERS = 4
+COMPILING_THREADS = 4  # a judgement: a study seldom has more programs, and each compilation takes memory
+WAKE_SECONDS = 0.1  # the longest that Ctrl-C goes unnoticed
 
 
 def in_threads(function: Callable[[Any], T], items: Sequence[Any], threads: int) -> list[T]:
     """`function` of each item. XLA keeps a scan on one core; calls from several threads fill them all."""
     results: list[Any] = [None] * len(items)
-    queue, stop = iter(range(len(items))), threading.Event()
+    pending = iter(range(len(items)))  # shared, so that each thread takes the next item when it is free
+    abandoned = threading.Event()
 
     @with_current_settings
     def work() -> None:
-        for i in queue:
-            if not stop.is_set():
+        for i in pending:
+            if not abandoned.is_set():
                 results[i] = function(items[i])
 
     try:
-        for future in [_pool("run", threads).submit(work) for _ in range(min(threads, len(items)))]:
+        futures = [_pool("run", threads).submit(work) for _ in range(min(threads, len(items)))]
+        for future in futures:
             wait(future)
     finally:
-        stop.set()
+        abandoned.set()
     return results
 
 
-def threads_for(kernel: Kernel, wanted: int) -> int:
-    """How many of the kernel's tiles may run at once."""
-    if kernel.has_effects:  # so that what it prints comes in order
-        return 1
-    # JAX spreads a batch of factorisations over its threads, and waits for ever if scans hold them all.
-    return max(min(wanted, cores() - 1), 1) if kernel.factorises else wanted
-
-
 def in_background(function: Callable[..., T], *arguments: Any) -> Future[T]:
-    return _pool("compile", COMPILERS).submit(with_current_settings(function), *arguments)
+    """Starts `function(*arguments)` on one of the threads that compile."""
+    return _pool("compile", COMPILING_THREADS).submit(with_current_settings(function), *arguments)
 
 
 def wait(future: Future[T]) -> T:
+    """The future's result. Unlike `future.result()`, it lets a signal through while it waits."""
     while True:  # a signal that lands on another thread is only noticed when this one wakes
         with contextlib.suppress(TimeoutError):
-            future.exception(0.1)
+            future.exception(WAKE_SECONDS)
             break
     return future.result()
 

@@ -1,6 +1,7 @@
-"""How the scan's loops are written: over trials, over copies of a stage, and over steps.
+"""How the scan's three loops are written: over trials, over the copies of a stage, and over a block's steps.
 
-Each kind of tile has its own way, and `loops_for` is the one place that chooses.
+`Loops` writes them for a CPU. Each subclass changes what another kind of tile needs, and `loops_for` is the
+one place that chooses among them. All compute the same numbers.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -13,214 +14,272 @@ from jax import lax
 
 from jaxiv.core.graph import Graph
 from jaxiv.core.types import Tree
-from jaxiv.engine.devices.policy import TileShape
+from jaxiv.engine.fusion import Materialize, compute_if, leave_fused
 from jaxiv.engine.passes import lanes
-from jaxiv.engine.random.noise import Fence, no_fence
+from jaxiv.engine.tile import TileShape
 
-Values = Mapping[int, Any]
-Step = Callable[[Values, Tree, Values, jax.Array], tuple[Tree, Tree]]
-"""(numbers, state, what it takes, t) -> (state, what it gives)"""
+Env = Mapping[int, Any]
+"""Arrays for some of a graph's values, which the graph refers to by integers."""
+
+StageStep = Callable[[Env, Tree, Env, jax.Array], tuple[Tree, Tree]]
+"""One step of one stage: (params, state, inputs, t) -> (state, outputs)."""
 
 
 class Span(NamedTuple):
-    """Steps `low` + 1 to `high`, of the block that follows step `first`."""
+    """Steps `start` + 1 to `end`, as far as they lie in the block that follows step `block_start`."""
 
-    first: jax.Array
-    low: jax.Array
-    high: jax.Array
+    block_start: jax.Array
+    start: jax.Array
+    end: jax.Array
 
-    def steps(self, block: int) -> jax.Array:
+    def includes_step_after(self, done: jax.Array) -> jax.Array:
+        return (self.start <= done) & (done < self.end)
+
+    def times(self, block: int) -> jax.Array:
         """The t of each step of the block; 0 for one outside the span."""
-        done = self.first + jnp.arange(block, dtype=jnp.int32)
-        return jnp.where((self.low <= done) & (done < self.high), done + 1, 0).astype(float)
+        done = self.block_start + jnp.arange(block, dtype=jnp.int32)
+        return jnp.where(self.includes_step_after(done), done + 1, 0).astype(float)
+
+    def clamped_time(self, done: jax.Array) -> jax.Array:
+        """The t of the step after `done`, but none past the end: a problem may have no row or slope there."""
+        return jnp.minimum(done + 1, self.end).astype(float)
 
 
-class Passed(NamedTuple):
-    """A value at each step of a block, on its way from one stage to a later one."""
+class StageInput(NamedTuple):
+    """A value at each step of a block, as an earlier stage computed it."""
 
     array: jax.Array  # (step, ...); or (copy, step, ...), if `copy` says which is meant
     copy: jax.Array | None = None
 
-    def whole(self) -> jax.Array:
-        return self.array if self.copy is None else lax.dynamic_index_in_dim(self.array, self.copy, 0, False)
+    def read(self) -> jax.Array:
+        """All of the copy that is meant."""
+        if self.copy is None:
+            return self.array
+        return lax.dynamic_index_in_dim(self.array, self.copy, keepdims=False)
 
-    def at(self, index: jax.Array) -> jax.Array:
-        """In one slice, so that the whole copy is never moved."""
-        where = (index,) if self.copy is None else (self.copy, index)
-        rest = self.array.shape[len(where) :]
-        corner = (*where, *[np.uint32(0)] * len(rest))
-        return lax.dynamic_slice(self.array, corner, (1,) * len(where) + rest).reshape(rest)
+    def at_step(self, index: jax.Array) -> jax.Array:
+        """It takes one slice, so that the whole copy is never moved."""
+        leading = (index,) if self.copy is None else (self.copy, index)
+        shape = self.array.shape[len(leading) :]
+        corner = (*leading, *[np.uint32(0)] * len(shape))
+        return lax.dynamic_slice(self.array, corner, (1,) * len(leading) + shape).reshape(shape)
 
 
 class Loops:
-    """A CPU's way: trials on the last axis, copies in turn, and loops that stop where they are told."""
+    """A CPU's loops: trials on the last axis, copies in turn, and trip counts set at run time."""
 
     def __init__(self, shape: TileShape) -> None:
         self.shape = shape
-        self.lanes: tuple[int, ...] = (shape.lanes,)  # the last axes of every array
 
-    def each_trial(
-        self, graph: Graph, shared: Values, own: Values, wanted: Sequence[int], fence: Fence = no_fence
+    @property
+    def trial_axes(self) -> tuple[int, ...]:
+        """The shape of the trials, which ends the shape of every array."""
+        return (self.shape.lanes,)
+
+    def with_trial_axis(self, array: jax.Array) -> jax.Array:
+        """The array as the host holds it: always with a last axis of trials."""
+        return array if self.trial_axes else array[..., None]
+
+    def without_trial_axis(self, array: jax.Array) -> jax.Array:
+        """The inverse of `with_trial_axis`."""
+        return array if self.trial_axes else array[..., 0]
+
+    def over_trials(
+        self,
+        graph: Graph,
+        shared: Env,
+        per_trial: Env,
+        wanted: Sequence[int],
+        materialize: Materialize = leave_fused,
     ) -> list[jax.Array]:
-        """The wanted values, from those that all trials share and those that each has its own of."""
-        return lanes.run(graph, shared, own, wanted, self.shape.lanes, fence)
+        """The graph's `wanted` values for every trial. Only the `per_trial` arrays have an axis of trials."""
+        return lanes.run(graph, shared, per_trial, wanted, self.shape.lanes, materialize)
 
-    def with_lanes(self, array: jax.Array) -> jax.Array:
-        """As the host holds it: always with a last axis of trials."""
-        return array if self.lanes else array[..., None]
-
-    def without_lanes(self, array: jax.Array) -> jax.Array:
-        return array if self.lanes else array[..., 0]
-
-    def each_copy(self, function: Callable[..., Tree], points: jax.Array, *arrays: Tree) -> Tree:
-        """`function(point, *arrays)` over their first axis."""
+    def over_copies(self, function: Callable[..., Tree], points: jax.Array, *arrays: Tree) -> Tree:
+        """`function(point, *arrays)`, mapped over the first axis of them all."""
         if len(points) == 1:
-            return jax.tree.map(lambda a: a[None], function(*jax.tree.map(lambda a: a[0], (points, *arrays))))
+            only_copy = jax.tree.map(lambda array: array[0], (points, *arrays))
+            return jax.tree.map(lambda array: array[None], function(*only_copy))
         # In turn, so that the state being stepped stays in the L1 cache.
-        return lax.map(lambda one: function(*one), (points, *arrays))
+        return lax.map(lambda copy: function(*copy), (points, *arrays))
 
-    def each_step(
-        self, step: Step, numbers: Values, state: Tree, taken: Mapping[int, Passed], gives: Tree, span: Span
+    def over_steps(
+        self,
+        step: StageStep,
+        params: Env,
+        state: Tree,
+        inputs: Mapping[int, StageInput],
+        output_types: Sequence[Any],
+        span: Span,
     ) -> tuple[Tree, Tree]:
-        """The state after a span, and what its steps give. `gives` has the shapes of that, for one trial."""
+        """A stage's state after a span, and its outputs at each step of the block.
 
-        def one(done: jax.Array, carry: tuple[Tree, Tree]) -> tuple[Tree, Tree]:
-            state, given = carry
-            index = (done - span.first).astype(jnp.uint32)  # unsigned, so that no code wraps a negative one
-            row = {value: passed.at(index) for value, passed in taken.items()}
-            state, new = step(numbers, state, row, (done + 1).astype(float))
-            return state, jax.tree.map(
-                lambda a, b: lax.dynamic_update_index_in_dim(a, b, index, 0), given, new
-            )
+        `output_types` are those of one trial at one step.
+        """
 
-        blank = [jnp.zeros((self.shape.block, *a.shape, *self.lanes), a.dtype) for a in gives]
-        return lax.fori_loop(span.low, span.high, one, (state, blank))
+        def take_step(done: jax.Array, carry: tuple[Tree, Tree]) -> tuple[Tree, Tree]:
+            state, buffers = carry
+            index = (done - span.block_start).astype(jnp.uint32)  # unsigned: no code wraps a negative one
+            row = {value: source.at_step(index) for value, source in inputs.items()}
+            state, outputs = step(params, state, row, (done + 1).astype(float))
+            pairs = zip(buffers, outputs, strict=True)
+            return state, [lax.dynamic_update_index_in_dim(buffer, new, index, 0) for buffer, new in pairs]
 
-    def all_steps(self, step: Step, numbers: Values, taken: Mapping[int, Passed], span: Span) -> Tree:
-        """What a stage with no state gives, for the whole block at once."""
+        buffers = [
+            jnp.zeros((self.shape.block, *output.shape, *self.trial_axes), output.dtype)
+            for output in output_types
+        ]
+        return lax.fori_loop(span.start, span.end, take_step, (state, buffers))
 
-        def one(row: Values, done: jax.Array) -> Tree:
-            return step(numbers, {}, row, self._in_span(done, span))[1]
+    def over_independent_steps(
+        self, step: StageStep, params: Env, inputs: Mapping[int, StageInput], span: Span
+    ) -> Tree:
+        """The outputs of a stage with no state, for the whole block at once."""
 
-        whole = {value: passed.whole() for value, passed in taken.items()}
-        return jax.vmap(one)(whole, span.first + jnp.arange(self.shape.block, dtype=jnp.int32))
+        def take_step(row: Env, done: jax.Array) -> Tree:
+            _, outputs = step(params, {}, row, span.clamped_time(done))
+            return outputs
 
-    def _in_span(self, done: jax.Array, span: Span) -> jax.Array:
-        """t, but never one that the run does not reach: a problem may have no row, or no slope, there."""
-        return jnp.minimum(done + 1, span.high).astype(float)
+        rows = {value: source.read() for value, source in inputs.items()}
+        return jax.vmap(take_step)(rows, span.block_start + jnp.arange(self.shape.block, dtype=jnp.int32))
 
-    def fence(self, step: jax.Array, compute: Callable[[], Tree]) -> Tree:
+    def materialize(self, step: jax.Array, compute: Callable[[], Tree]) -> Tree:
         """`compute()`, written to memory once. Otherwise XLA repeats it inside each of its readers.
 
-        The CPU compiler drops `optimization_barrier` before it fuses, but cannot fuse across a branch.
+        The CPU compiler drops `optimization_barrier` before it fuses, but cannot fuse across a branch. This
+        one is always taken, because no `step` is negative, but the compiler cannot know that.
         """
-        return when(step >= 0, compute)
+        return compute_if(step >= 0, compute)
 
-    def either(self, condition: jax.Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
+    def select(self, condition: jax.Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
         """`compute()` if the condition holds. It may be computed in any case."""
         return jax.tree.map(lambda new, old: jnp.where(condition, new, old), compute(), otherwise)
 
 
-class Masked(Loops):
+class MaskedLoops(Loops):
     """Each loop runs over a whole block, and drops the steps outside its span. Reverse mode needs that."""
 
-    def each_step(
-        self, step: Step, numbers: Values, state: Tree, taken: Mapping[int, Passed], gives: Tree, span: Span
+    def over_steps(
+        self,
+        step: StageStep,
+        params: Env,
+        state: Tree,
+        inputs: Mapping[int, StageInput],
+        output_types: Sequence[Any],
+        span: Span,
     ) -> tuple[Tree, Tree]:
-        scanned = {value: passed.array for value, passed in taken.items() if passed.copy is None}
+        def take_step(state: Tree, index_and_row: tuple[jax.Array, Env]) -> tuple[Tree, Tree]:
+            index, scanned_row = index_and_row
+            row = {
+                value: scanned_row[value] if source.copy is None else source.at_step(index)
+                for value, source in inputs.items()
+            }
+            done = span.block_start + index.astype(jnp.int32)
+            active = span.includes_step_after(done)
+            arguments = differentiable_if(active, (params, state, row))
+            stepped, outputs = step(*arguments, span.clamped_time(done))
+            return jax.tree.map(lambda new, old: jnp.where(active, new, old), stepped, state), outputs
 
-        def one(state: Tree, numbered: tuple[jax.Array, Values]) -> tuple[Tree, Tree]:
-            index, row = numbered
-            row = {value: row[value] if value in row else passed.at(index) for value, passed in taken.items()}
-            done = span.first + index.astype(jnp.int32)
-            active = (span.low <= done) & (done < span.high)
-            used, before, row = only_if(active, (numbers, state, row))
-            new, given = step(used, before, row, self._in_span(done, span))
-            return jax.tree.map(lambda a, b: jnp.where(active, a, b), new, state), given
-
-        return lax.scan(one, state, (jnp.arange(self.shape.block, dtype=jnp.uint32), scanned))
+        scanned = {value: source.array for value, source in inputs.items() if source.copy is None}
+        return lax.scan(take_step, state, (jnp.arange(self.shape.block, dtype=jnp.uint32), scanned))
 
 
-class OneTrial(Loops):
+class SingleTrialLoops(Loops):
     """For large states: one trial with no axis of its own, so that its products are real dots."""
 
-    def __init__(self, shape: TileShape) -> None:
-        self.shape, self.lanes = shape, ()
+    @property
+    def trial_axes(self) -> tuple[int, ...]:
+        return ()
 
-    def each_trial(
-        self, graph: Graph, shared: Values, own: Values, wanted: Sequence[int], fence: Fence = no_fence
+    def over_trials(
+        self,
+        graph: Graph,
+        shared: Env,
+        per_trial: Env,
+        wanted: Sequence[int],
+        materialize: Materialize = leave_fused,
     ) -> list[jax.Array]:
-        values = graph.run({**shared, **own}, wanted)
-        return [jnp.asarray(value, graph.types[i].dtype) for value, i in zip(values, wanted, strict=True)]
+        return _run_one_trial(graph, {**shared, **per_trial}, wanted)
 
 
-class MaskedOneTrial(Masked, OneTrial):
-    pass
+class MaskedSingleTrialLoops(MaskedLoops, SingleTrialLoops):
+    """For large states in reverse mode."""
 
 
-class Wide(Masked):
-    """A GPU's way: copies under `vmap`, and no branch or trip count that it must ask the host about."""
+class GpuLoops(MaskedLoops):
+    """A GPU's loops: copies under `vmap`, and no branch or trip count that it must ask the host about."""
 
-    def each_copy(self, function: Callable[..., Tree], points: jax.Array, *arrays: Tree) -> Tree:
+    def over_copies(self, function: Callable[..., Tree], points: jax.Array, *arrays: Tree) -> Tree:
         if len(points) == 1:
-            return super().each_copy(function, points, *arrays)
+            return super().over_copies(function, points, *arrays)
         return jax.vmap(function)(points, *arrays)
 
-    def fence(self, step: jax.Array, compute: Callable[[], Tree]) -> Tree:
+    def materialize(self, step: jax.Array, compute: Callable[[], Tree]) -> Tree:
         return lax.optimization_barrier(compute())
 
 
-class Plain(Loops):
+class PlainLoops(Loops):
     """For code that can print or raise: `jax.vmap` of the whole graph, run only where its result is used."""
 
-    def each_trial(
-        self, graph: Graph, shared: Values, own: Values, wanted: Sequence[int], fence: Fence = no_fence
+    def over_trials(
+        self,
+        graph: Graph,
+        shared: Env,
+        per_trial: Env,
+        wanted: Sequence[int],
+        materialize: Materialize = leave_fused,
     ) -> list[jax.Array]:
-        def one_trial(own: Values) -> list[jax.Array]:
-            values = graph.run({**shared, **own}, wanted)
-            return [jnp.asarray(value, graph.types[i].dtype) for value, i in zip(values, wanted, strict=True)]
+        def run(trial: Env) -> list[jax.Array]:
+            return _run_one_trial(graph, {**shared, **trial}, wanted)
 
-        trials_first = {value: jnp.moveaxis(array, -1, 0) for value, array in own.items()}
-        return jax.vmap(one_trial, out_axes=-1)(trials_first)
+        trials_first = {value: jnp.moveaxis(array, -1, 0) for value, array in per_trial.items()}
+        return jax.vmap(run, out_axes=-1)(trials_first)
 
-    def either(self, condition: jax.Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
+    def select(self, condition: jax.Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
         return lax.cond(condition, compute, lambda: otherwise)
 
 
-class ReversiblePlain(Plain):
+class ReversiblePlainLoops(PlainLoops):
     """Each loop runs over a whole block, as reverse mode needs, and skips the steps outside its span."""
 
-    def each_step(
-        self, step: Step, numbers: Values, state: Tree, taken: Mapping[int, Passed], gives: Tree, span: Span
+    def over_steps(
+        self,
+        step: StageStep,
+        params: Env,
+        state: Tree,
+        inputs: Mapping[int, StageInput],
+        output_types: Sequence[Any],
+        span: Span,
     ) -> tuple[Tree, Tree]:
-        def one_step(state: Tree, now: tuple[jax.Array, Values]) -> tuple[Tree, None]:
-            t, row = now
-            return self.either(t > 0, lambda: step(numbers, state, row, t)[0], state), None
+        def take_step(state: Tree, t_and_row: tuple[jax.Array, Env]) -> tuple[Tree, None]:
+            t, row = t_and_row
+            return self.select(t > 0, lambda: step(params, state, row, t)[0], state), None
 
-        rows = {value: passed.whole() for value, passed in taken.items()}
-        state, _ = lax.scan(one_step, state, (span.steps(self.shape.block), rows))
-        return state, []  # such a kernel is one stage, which passes nothing on
+        rows = {value: source.read() for value, source in inputs.items()}
+        state, _ = lax.scan(take_step, state, (span.times(self.shape.block), rows))
+        return state, []  # such a kernel is one stage, which hands nothing on
 
 
 def loops_for(shape: TileShape, reversible: bool = False) -> Loops:
+    """The loops for a tile. Only `reversible` ones, and a GPU's, can be differentiated in reverse mode."""
     if shape.plain:
-        return ReversiblePlain(shape) if reversible else Plain(shape)
-    if shape.wide:
-        return Wide(shape)
-    if shape.large:
-        return MaskedOneTrial(shape) if reversible else OneTrial(shape)
-    return Masked(shape) if reversible else Loops(shape)
+        return ReversiblePlainLoops(shape) if reversible else PlainLoops(shape)
+    if shape.gpu:
+        return GpuLoops(shape)
+    if shape.single_trial:
+        return MaskedSingleTrialLoops(shape) if reversible else SingleTrialLoops(shape)
+    return MaskedLoops(shape) if reversible else Loops(shape)
 
 
-def when(condition: jax.Array, compute: Callable[[], Tree]) -> Tree:
-    """`compute()` if the condition holds, else zeros."""
-    compute = jax.jit(compute)  # traced once for both branches
-    return lax.cond(condition, compute, lambda: jax.tree.map(jnp.zeros_like, compute.eval_shape()))
-
-
-def only_if(used: jax.Array, inputs: Tree) -> Tree:
-    """The same values, with no derivative unless `used`.
+def differentiable_if(condition: jax.Array, arrays: Tree) -> Tree:
+    """The same values, with no derivative unless the condition holds.
 
     Discarding a result is not enough: going back, zero times a NaN that it held is NaN.
     """
-    return jax.tree.map(lambda a: jnp.where(used, a, lax.stop_gradient(a)), inputs)
+    return jax.tree.map(lambda array: jnp.where(condition, array, lax.stop_gradient(array)), arrays)
+
+
+def _run_one_trial(graph: Graph, known: Env, wanted: Sequence[int]) -> list[jax.Array]:
+    """`Graph.run`, where a result that is a constant also becomes an array of its own type."""
+    results = zip(graph.run(known, wanted), wanted, strict=True)
+    return [jnp.asarray(result, graph.types[value].dtype) for result, value in results]

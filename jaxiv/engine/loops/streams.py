@@ -1,7 +1,13 @@
-"""The streams of one tile, a block of steps at a time.
+"""`TileStreams`: how the streams of one tile start, take a block of steps, and are observed.
 
-A block flows through the stages in order. Each stage is a scan with its own state, run once for each of its
-copies, and it passes on to later stages what they need of every step.
+A stream is one trial at one grid point, and a tile is some points by some trials. The kernel's step has been
+split into stages (see `passes/stages.py`), and a block of steps flows through them in order:
+
+    randomness of the block -> rows of the block -> first stage's scan -> second stage's scan
+
+Grid points that agree on all that a stage depends on share one *copy* of it. A *partition* says which points
+those are. So each stage runs once for each of its copies, and leaves in the `Block` what later stages need
+of every step. The code here is traced under `jit`. How each loop is written is left to `Loops`.
 """
 
 import functools
@@ -13,171 +19,235 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxiv.core.types import Tree
-from jaxiv.engine.loops.forms import Loops, Passed, Span, Values, when
-from jaxiv.engine.passes.stages import Stage, Stages
+from jaxiv.engine.fusion import Materialize, compute_if
+from jaxiv.engine.loops.forms import Env, Loops, Span, StageInput
+from jaxiv.engine.passes.dependence import trial_invariants
+from jaxiv.engine.passes.stages import Stage, StagedKernel
 from jaxiv.engine.random import noise
-
-State = dict[int, jax.Array]
-"""The held leaves by their position, each of shape (copy, ..., lanes)."""
-
-Block = dict[int, tuple[int, jax.Array]]
-"""The values that stages have passed on so far: each one's level, and its array (copy, step, ..., lanes)."""
+from jaxiv.engine.tile import Copies, Tile, TileState
 
 
-class Copies(NamedTuple):
-    """Which of a tile's points share each level. Unsigned, so that no code wraps a negative index."""
+class StageOutput(NamedTuple):
+    """A value that a stage computed, for each of its copies and each step of a block."""
 
-    of_point: Any  # (level, point): the copy that a point uses
-    points: list[Any]  # for each level, (copy,): a point that uses it
+    partition: int  # of that stage
+    array: jax.Array  # (copy, step, ..., lanes)
 
 
-class Streams(NamedTuple):
-    stages: Stages
+Block = dict[int, StageOutput]
+"""What the stages have handed on so far, by the value's integer in the step's graph."""
+
+
+class TileStreams(NamedTuple):
+    """All that stays fixed while a tile's streams run. Their state is passed in and out."""
+
+    staged: StagedKernel
     loops: Loops
-    numbers: Sequence[jax.Array]  # those that vary have a leading axis of points
+    params: Sequence[jax.Array]  # those that vary have a leading axis of the tile's points
     copies: Copies
     seed: jax.Array
-    trials: jax.Array  # with the shape `loops.lanes`
+    trials: jax.Array  # their numbers, with the shape `loops.trial_axes`
 
-    def start(self) -> State:
-        graph, state = self.stages.kernel.start, State()
-        *numbers, seed, trial = graph.inputs
-        for level, points in enumerate(self.copies.points):
-            leaves = [leaf for leaf, own in self.stages.held.items() if own == level]
+    @classmethod
+    def of_one_point(
+        cls, staged: StagedKernel, loops: Loops, params: Sequence[Any], seed: Any, trials: jax.Array
+    ) -> "TileStreams":
+        """The streams of a tile with a single grid point, which has one copy of every stage."""
+        zero = jnp.zeros(1, jnp.uint32)
+        copies = Copies(copy_of_point=zero[None], point_of_copy=[zero])
+        return cls(staged, loops, params, copies, seed, trials.reshape(loops.trial_axes))
 
-            def one(point: jax.Array, leaves: list[int] = leaves) -> list[jax.Array]:
-                shared = dict(zip(numbers, self.numbers_at(point), strict=True)) | {seed: self.seed}
-                wanted = [graph.outputs[leaf] for leaf in leaves]
-                return self.loops.each_trial(graph, shared, {trial: self.trials}, wanted)
-
-            state.update(zip(leaves, self.loops.each_copy(one, points), strict=True))
+    def start(self) -> TileState:
+        """The state before the first step."""
+        state = TileState()
+        for partition, points in enumerate(self.copies.point_of_copy):
+            leaves = [leaf for leaf, where in self.staged.stored_leaves.items() if where == partition]
+            arrays = self.loops.over_copies(functools.partial(self._start_copy, leaves), points)
+            state.update(zip(leaves, arrays, strict=True))
         return state
 
     def draw(self, span: Span) -> Block:
-        """The randomness of the span's whole block, and the rows that all points make of it alone."""
-        kernel, first, steps = self.stages.kernel, span.first, self.loops.shape.block
-        fence = functools.partial(self.loops.fence, first)
-        draw = functools.partial(noise.normals, self.seed, self.trials, first, steps, fence=fence)
-        if not kernel.normals:
-            randomness = noise.keys(self.seed, self.trials, first, steps, fence=fence)
-        elif self.loops.shape.wide:  # a GPU would copy each slice out of one array
-            pieces = [draw(high - low, low) for low, high in itertools.pairwise(kernel.cuts)]
-            randomness = jnp.concatenate(pieces, 1).astype(float)
-        else:
-            randomness = fence(lambda: draw(kernel.normals).astype(float))
-        block: Block = {kernel.step.inputs[-2]: (0, randomness[None])}
-        return self._through(self._common_rows(), {}, block, span)[1]
+        """The randomness of the span's whole block, and the rows that all grid points make of it alike."""
+        randomness = StageOutput(partition=0, array=self._randomness(span.block_start)[None])
+        block = {self.staged.kernel.step_inputs.randomness: randomness}
+        for partition, stages in _by_partition(self._common_row_stages()):
+            run_copy = functools.partial(self._run_copy, stages, block, span)
+            _, outputs = self.loops.over_copies(run_copy, self.copies.point_of_copy[partition], {})
+            block = _with_outputs(block, partition, outputs)
+        return block
 
-    def advance(self, state: State, block: Block, span: Span) -> State:
-        """The state after a span of the block that `draw` gave."""
-        return self._through(self.stages.order[len(self._common_rows()) :], state, block, span)[0]
+    def advance(self, state: TileState, block: Block, span: Span) -> TileState:
+        """The state after a span of the block that `draw` gave. It runs the stages that `draw` did not."""
+        remaining = self.staged.stages[len(self._common_row_stages()) :]
+        for partition, stages in _by_partition(remaining):
+            leaves = {leaf: state[leaf] for stage in stages for leaf in stage.leaves}
+            run_copy = functools.partial(self._run_copy, stages, block, span)
+            leaves, outputs = self.loops.over_copies(run_copy, self.copies.point_of_copy[partition], leaves)
+            state = state | leaves
+            block = _with_outputs(block, partition, outputs)
+        return state
 
-    def prepare(self, wanted: jax.Array | None = None) -> Values:
-        """What all observations of these trials have in common, such as held-out rows; or else zeros."""
-        graph, values = self.stages.kernel.observe, self.stages.prepared
-        shared = dict(zip(graph.inputs, self.numbers_at(self.copies.points[0][0]), strict=False))
-        shared[graph.inputs[-2]] = self.seed
+    def invariants(self, needed: jax.Array | None = None) -> Env:
+        """What all observations of each trial have in common, such as held-out rows. `observe` takes it.
 
-        def compute() -> Values:
-            found = self.loops.each_trial(graph, shared, {graph.inputs[-1]: self.trials}, values)
-            return dict(zip(values, found, strict=True))
+        If `needed` is given and false, they are zeros, and cost nothing.
+        """
+        kernel = self.staged.kernel
+        inputs = kernel.observe_inputs
+        values = trial_invariants(kernel, self.staged.varies)
+        shared = dict(zip(inputs.params, self.params_of_first_point(), strict=True))
+        shared[inputs.seed] = self.seed
 
-        return compute() if wanted is None or not values else when(wanted, compute)
+        def compute() -> Env:
+            arrays = self.loops.over_trials(kernel.observe, shared, {inputs.trial: self.trials}, values)
+            return dict(zip(values, arrays, strict=True))
 
-    def observe(self, state: State, t: jax.Array, prepared: Values) -> list[jax.Array]:
-        """The kernel's observations, each of shape (point, ..., lanes)."""
-        kernel, held = self.stages.kernel, self.stages.held
-        graph = kernel.observe
-        *numbers_and_leaves, step, seed, trial = graph.inputs
-        numbers, leaves = numbers_and_leaves[: kernel.numbers], numbers_and_leaves[kernel.numbers :]
+        if needed is None or not values:
+            return compute()
+        return compute_if(needed, compute)
 
-        def one(point: jax.Array) -> list[jax.Array]:
-            shared = dict(zip(numbers, self.numbers_at(point), strict=True))
-            shared |= {step: t.astype(float), seed: self.seed}
-            own = {
-                value: self._copy_of(state[twin], held[twin], point).whole()
-                for value, twin in zip(leaves, self.stages.twin, strict=True)
+    def observe(self, state: TileState, t: jax.Array, invariants: Env) -> list[jax.Array]:
+        """The kernel's observations of the state after step t, each of shape (point, ..., lanes)."""
+        graph, inputs = self.staged.kernel.observe, self.staged.kernel.observe_inputs
+        partition_of_leaf = self.staged.stored_leaves
+
+        def observe_point(point: jax.Array) -> list[jax.Array]:
+            shared = dict(zip(inputs.params, self._params_at(point), strict=True))
+            shared |= {inputs.t: t.astype(float), inputs.seed: self.seed}
+            per_trial = {
+                value: self._copy_for(point, state[leaf], partition_of_leaf[leaf]).read()
+                for value, leaf in zip(inputs.state, self.staged.representative, strict=True)
             }
-            own |= {**prepared, trial: self.trials}
-            fence = functools.partial(self.loops.fence, t)
-            return self.loops.each_trial(graph, shared, own, graph.outputs, fence)
+            per_trial |= {**invariants, inputs.trial: self.trials}
+            materialize = functools.partial(self.loops.materialize, t)
+            return self.loops.over_trials(graph, shared, per_trial, graph.outputs, materialize)
 
-        return self.loops.each_copy(one, jnp.arange(self.loops.shape.points, dtype=jnp.uint32))
+        return self.loops.over_copies(observe_point, jnp.arange(self.loops.shape.points, dtype=jnp.uint32))
 
-    def _common_rows(self) -> list[Stage]:
-        if self.stages.kernel.stride > 1:  # its rows are zero outside the span
+    def params_of_first_point(self) -> list[jax.Array]:
+        return self._params_at(self.copies.point_of_copy[0][0])
+
+    def _start_copy(self, leaves: list[int], point: jax.Array) -> list[jax.Array]:
+        """These leaves before the first step, for the copy that `point` uses."""
+        graph, inputs = self.staged.kernel.start, self.staged.kernel.start_inputs
+        shared = dict(zip(inputs.params, self._params_at(point), strict=True))
+        shared[inputs.seed] = self.seed
+        wanted = [graph.outputs[leaf] for leaf in leaves]
+        return self.loops.over_trials(graph, shared, {inputs.trial: self.trials}, wanted)
+
+    def _randomness(self, block_start: jax.Array) -> jax.Array:
+        """The normals (step, slot, lanes) of a block, or its keys (step, lanes)."""
+        kernel, steps = self.staged.kernel, self.loops.shape.block
+        materialize = functools.partial(self.loops.materialize, block_start)
+        if not kernel.normals:
+            return noise.keys(self.seed, self.trials, block_start, steps, fence=materialize)
+
+        def normals(low: int, high: int) -> jax.Array:
+            return noise.normals(self.seed, self.trials, block_start, steps, high - low, low, materialize)
+
+        if self.loops.shape.gpu:  # a GPU would copy each slice out of one array, so they are drawn apart
+            pieces = [normals(low, high) for low, high in itertools.pairwise(kernel.normal_edges)]
+            return jnp.concatenate(pieces, 1).astype(float)
+        return materialize(lambda: normals(0, kernel.normals).astype(float))
+
+    def _common_row_stages(self) -> list[Stage]:
+        """The first stages, as long as they have no state and all points share them.
+
+        They run once for a block, however many checkpoints cut it into spans.
+        """
+        if self.staged.kernel.stride > 1:  # its rows are zero outside the span, so they differ between spans
             return []
-        return list(itertools.takewhile(lambda stage: not (stage.level or stage.state), self.stages.order))
 
-    def _through(self, order: Sequence[Stage], state: State, block: Block, span: Span) -> tuple[State, Block]:
-        for level, grouped in itertools.groupby(order, lambda stage: stage.level):
-            stages = list(grouped)
-            own = {leaf: state[leaf] for stage in stages for leaf in stage.state}
-            one = functools.partial(self._one_copy, stages, block, span)
-            own, given = self.loops.each_copy(one, self.copies.points[level], own)
-            state, block = state | own, block | {value: (level, array) for value, array in given.items()}
-        return state, block
+        def is_common(stage: Stage) -> bool:
+            return stage.partition == 0 and not stage.leaves
 
-    def _one_copy(
-        self, stages: list[Stage], block: Block, span: Span, point: jax.Array, state: State
-    ) -> tuple[State, dict[int, jax.Array]]:
-        """The stages of one level, for one copy: its new state, and what later stages need of it."""
-        graph = self.stages.kernel.step
-        numbers = dict(zip(graph.inputs, self.numbers_at(point), strict=False))
-        passed = {value: self._copy_of(array, level, point) for value, (level, array) in block.items()}
+        return list(itertools.takewhile(is_common, self.staged.stages))
+
+    def _run_copy(
+        self, stages: list[Stage], block: Block, span: Span, point: jax.Array, state: TileState
+    ) -> tuple[TileState, dict[int, jax.Array]]:
+        """Runs the stages of one partition over a span, for the copy that `point` uses.
+
+        Returns that copy's new state, and the values that the stages of other partitions need of it.
+        """
+        kernel = self.staged.kernel
+        params = dict(zip(kernel.step_inputs.params, self._params_at(point), strict=True))
+        available = {value: self._copy_for(point, array, where) for value, (where, array) in block.items()}
+        materialize = functools.partial(self.loops.materialize, span.block_start)
         for stage in stages:
-            step = functools.partial(self._step, stage, functools.partial(self.loops.fence, span.first))
-            taken = {value: passed[value] for value in stage.takes}
-            own = {leaf: state[leaf] for leaf in stage.state}
-            if self.stages.kernel.stride > 1:  # the graph is that of the whole block
-                whole = {value: passed.whole() for value, passed in taken.items()}
-                call = functools.partial(step, numbers, own, whole, span.steps(self.stages.kernel.stride))
-                # A CPU would compute the rows again for each product. A GPU weighs that itself.
-                own, given = call() if own or self.loops.shape.wide else self.loops.fence(span.first, call)
-            elif own:
-                shapes = [graph.types[value] for value in stage.gives]
-                own, given = self.loops.each_step(step, numbers, own, taken, shapes, span)
-            else:  # no step depends on the one before, so all are taken at once
-                given = self.loops.all_steps(step, numbers, taken, span)
-            state = state | own
-            passed.update(zip(stage.gives, map(Passed, given), strict=True))
-        later = {value for stage in self.stages.order if stage not in stages for value in stage.takes}
-        return state, {v: passed[v].array for stage in stages for v in stage.gives if v in later}
+            step = functools.partial(self._step, stage, materialize)
+            inputs = {value: available[value] for value in stage.inputs}
+            leaves = {leaf: state[leaf] for leaf in stage.leaves}
+            if kernel.stride > 1:
+                leaves, outputs = self._step_whole_block(stage, materialize, params, leaves, inputs, span)
+            elif leaves:
+                output_types = [kernel.step.types[value] for value in stage.outputs]
+                leaves, outputs = self.loops.over_steps(step, params, leaves, inputs, output_types, span)
+            else:
+                outputs = self.loops.over_independent_steps(step, params, inputs, span)
+            state = state | leaves
+            available.update(zip(stage.outputs, map(StageInput, outputs), strict=True))
+        read_elsewhere = {
+            value for other in self.staged.stages if other not in stages for value in other.inputs
+        }
+        handed_on = [value for stage in stages for value in stage.outputs if value in read_elsewhere]
+        return state, {value: available[value].array for value in handed_on}
 
-    def _step(
+    def _step_whole_block(
         self,
         stage: Stage,
-        fence: noise.Fence,
-        numbers: Values,
-        state: Mapping[int, Tree],
-        taken: Values,
-        t: jax.Array,
-    ) -> tuple[State, list[jax.Array]]:
-        kernel = self.stages.kernel
-        graph = kernel.step
-        leaves = zip(graph.inputs[kernel.numbers : -2], self.stages.twin, strict=True)
-        own = {value: state[twin] for value, twin in leaves if twin in state}
-        wanted = [*(graph.outputs[leaf] for leaf in stage.state), *stage.gives]
-        results = self.loops.each_trial(
-            graph, {**numbers, graph.inputs[-1]: t}, {**own, **taken}, wanted, fence
-        )
-        return dict(zip(stage.state, results, strict=False)), results[len(stage.state) :]
+        materialize: Materialize,
+        params: Env,
+        state: TileState,
+        inputs: Mapping[int, StageInput],
+        span: Span,
+    ) -> tuple[TileState, list[jax.Array]]:
+        """Runs a stage of a kernel whose graph takes all the rows of a block at once."""
+        rows = {value: source.read() for value, source in inputs.items()}
+        times = span.times(self.staged.kernel.stride)
+        compute = functools.partial(self._step, stage, materialize, params, state, rows, times)
+        if state or self.loops.shape.gpu:
+            return compute()
+        return materialize(compute)  # a CPU would compute the rows again for each product that reads them
 
-    def numbers_at(self, point: jax.Array) -> list[jax.Array]:
+    def _step(
+        self, stage: Stage, materialize: Materialize, params: Env, state: TileState, row: Env, t: jax.Array
+    ) -> tuple[TileState, list[jax.Array]]:
+        """One step of one copy of a stage, for all trials: its new state, and its outputs."""
+        kernel = self.staged.kernel
+        inputs = kernel.step_inputs
+        leaves = zip(inputs.state, self.staged.representative, strict=True)
+        per_trial = {value: state[leaf] for value, leaf in leaves if leaf in state} | dict(row)
+        wanted = [*(kernel.next_state[leaf] for leaf in stage.leaves), *stage.outputs]
+        results = self.loops.over_trials(kernel.step, {**params, inputs.t: t}, per_trial, wanted, materialize)
+        new_leaves, outputs = results[: len(stage.leaves)], results[len(stage.leaves) :]
+        return dict(zip(stage.leaves, new_leaves, strict=True)), outputs
+
+    def _params_at(self, point: jax.Array) -> list[jax.Array]:
         return [
-            lax.dynamic_index_in_dim(number, point, 0, False) if varies else number
-            for number, varies in zip(self.numbers, self.stages.varies, strict=True)
+            lax.dynamic_index_in_dim(param, point, keepdims=False) if varies else param
+            for param, varies in zip(self.params, self.staged.varies, strict=True)
         ]
 
-    def _copy_of(self, array: jax.Array, level: int, point: jax.Array) -> Passed:
+    def _copy_for(self, point: jax.Array, array: jax.Array, partition: int) -> StageInput:
+        """Of an array whose first axis is the copies of a partition, the copy that `point` uses."""
         if len(array) == 1:
-            return Passed(array[0])
-        return Passed(array, lax.dynamic_index_in_dim(self.copies.of_point[level], point, 0, False))
+            return StageInput(array[0])
+        copy = lax.dynamic_index_in_dim(self.copies.copy_of_point[partition], point, keepdims=False)
+        return StageInput(array, copy)
 
 
-def of_one_point(
-    stages: Stages, loops: Loops, numbers: Sequence[Any], seed: Any, trials: jax.Array
-) -> Streams:
-    zero = jnp.zeros(1, jnp.uint32)
-    return Streams(stages, loops, numbers, Copies(zero[None], [zero]), seed, trials.reshape(loops.lanes))
+def params_of_tile(staged: StagedKernel, shared_params: Sequence[Any], tile: Tile) -> list[Any]:
+    """All the kernel's params, in its order. Those that vary have a leading axis of the tile's points."""
+    shared, varied = iter(shared_params), iter(tile.varied_params)
+    return [next(varied if varies else shared) for varies in staged.varies]
+
+
+def _by_partition(stages: Sequence[Stage]) -> list[tuple[int, list[Stage]]]:
+    """The runs of stages that have one partition, and so one loop over their copies."""
+    runs = itertools.groupby(stages, lambda stage: stage.partition)
+    return [(partition, list(run)) for partition, run in runs]
+
+
+def _with_outputs(block: Block, partition: int, outputs: Mapping[int, jax.Array]) -> Block:
+    return block | {value: StageOutput(partition, array) for value, array in outputs.items()}

@@ -23,28 +23,28 @@ ONE_BY_ONE = lanes.ELEMENTWISE | frozenset(
 )
 
 
-class Spread(NamedTuple):
+class Unpacked(NamedTuple):
     """A value's numbers in order, each with an axis of trials or shared by them."""
 
     numbers: list[Any]
 
     @classmethod
-    def of(cls, array: jax.Array) -> "Spread":
+    def of(cls, array: jax.Array) -> "Unpacked":
         return cls(list(array.reshape(-1, array.shape[-1])))
 
     def packed(self, shape: tuple[int, ...], trials: int) -> jax.Array:
         return jnp.stack([jnp.broadcast_to(a, (trials,)) for a in self.numbers]).reshape(*shape, trials)
 
 
-def suits(graph: Graph) -> bool:
+def can_unpack(graph: Graph) -> bool:
     return all(not is_key(t) and 0 < t.size <= LARGEST for t in graph.types)
 
 
-def run(graph: Graph, known: Mapping[int, Any], wanted: Sequence[int], trials: int) -> list[Spread]:
-    """As `Graph.run`. A known value that is not a `Spread` is shared by the trials."""
+def run(graph: Graph, known: Mapping[int, Any], wanted: Sequence[int], trials: int) -> list[Unpacked]:
+    """As `Graph.run`. A known value that is not a `Unpacked` is shared by the trials."""
 
     def apply(operation: Operation, *values: Any) -> list[Any]:
-        if not any(isinstance(value, Spread) for value in values):
+        if not any(isinstance(value, Unpacked) for value in values):
             return operation.bind(*values)
         shapes, out = [graph.types[i].shape for i in operation.inputs], graph.types[operation.outputs[0]]
         pool = [number for value in values for number in _numbers(value)]
@@ -53,14 +53,14 @@ def run(graph: Graph, known: Mapping[int, Any], wanted: Sequence[int], trials: i
         if (found := _one_by_one(operation, pool, places, out)) is not None:
             return found
         given = dict(zip(operation.inputs, values, strict=True))
-        own = {i: v.packed(graph.types[i].shape, trials) for i, v in given.items() if isinstance(v, Spread)}
-        return list(map(Spread.of, lanes.run(graph, given, own, operation.outputs, trials)))
+        own = {i: v.packed(graph.types[i].shape, trials) for i, v in given.items() if isinstance(v, Unpacked)}
+        return list(map(Unpacked.of, lanes.run(graph, given, own, operation.outputs, trials)))
 
-    return [Spread(_numbers(value)) for value in graph.run(known, wanted, apply)]
+    return [Unpacked(_numbers(value)) for value in graph.run(known, wanted, apply)]
 
 
 def _numbers(value: Any) -> list[Any]:
-    return value.numbers if isinstance(value, Spread) else list(jnp.ravel(value))
+    return value.numbers if isinstance(value, Unpacked) else list(jnp.ravel(value))
 
 
 def _one_by_one(operation: Operation, pool: list[Any], places: list[np.ndarray], out: Any) -> Any:
@@ -72,17 +72,17 @@ def _one_by_one(operation: Operation, pool: list[Any], places: list[np.ndarray],
 
     if name in ONE_BY_ONE:
         each = np.broadcast(*places)
-        return [Spread([operation.bind(*jnp.broadcast_arrays(*(pool[i] for i in at)))[0] for at in each])]
+        return [Unpacked([operation.bind(*jnp.broadcast_arrays(*(pool[i] for i in at)))[0] for at in each])]
     if name == "reduce_sum":
         rows = np.moveaxis(first, params["axes"], range(len(params["axes"]))).reshape(-1, out.size).T
-        return [Spread([total(pool[i] for i in row) for row in rows])]
+        return [Unpacked([total(pool[i] for i in row) for row in rows])]
     if name == "dot_general" and out.dtype.kind == "f" and not params["dimension_numbers"][1][0]:
         left, right = (
             np.moveaxis(own, axes, range(len(axes))).reshape(math.prod(own.shape[i] for i in axes), -1).T
             for own, axes in zip(places, map(list, params["dimension_numbers"][0]), strict=True)
         )
         pairs = (zip(a, b, strict=True) for a in left for b in right)
-        return [Spread([total(pool[i] * pool[j] for i, j in pair).astype(out.dtype) for pair in pairs])]
+        return [Unpacked([total(pool[i] * pool[j] for i, j in pair).astype(out.dtype) for pair in pairs])]
     if name == "squeeze" or (name == "reshape" and params["dimensions"] is None):
         moved = [first]
     elif name == "broadcast_in_dim":
@@ -97,4 +97,4 @@ def _one_by_one(operation: Operation, pool: list[Any], places: list[np.ndarray],
         moved = np.split(first, np.cumsum(params["sizes"])[:-1], params["axis"])
     else:
         return None
-    return [Spread([pool[i] for i in one.ravel()]) for one in moved]
+    return [Unpacked([pool[i] for i in one.ravel()]) for one in moved]

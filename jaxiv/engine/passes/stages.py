@@ -1,207 +1,241 @@
-"""Finds the stages of a kernel's step, from what depends on what.
+"""Splits a kernel's step into stages, so that grid points can share the stages on which they agree.
 
-    randomness -> the problem's state -> rows -> a first stage -> a second stage
+Take OTSG on a grid of 3 values of alpha by 2 of beta. In the graph of its step, this pass finds:
 
-Grid points that agree on all the numbers behind a stage share one copy of it, and so do algorithms that
-compute the same thing. Nothing is declared, so this holds for any algorithm and any problem.
+    stage   state   reads            depends on    copies
+    rows    -       the randomness   -             1, for all six points
+    first   gamma   z, x             beta          2
+    second  theta   x_hat, y         alpha, beta   6
+
+Each stage then runs as a scan of its own, once for each of its copies. A *partition* is a way to divide the
+grid points into sets that share a copy; here there are three. Nothing is declared by the algorithm: the
+stages follow from what depends on what, so this holds for any algorithm and any problem.
+
+A graph refers to its values by integers. A leaf is one array of the state, known by its place in the list.
 """
 
+import collections
+import enum
 import functools
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxiv.core.graph import Graph, digest, is_key
+from jaxiv.core.graph import is_key
 from jaxiv.engine.kernel import Kernel
+from jaxiv.engine.passes.dependence import params_behind, propagate
+from jaxiv.engine.passes.duplicates import class_labels, representatives
 
-PROBLEM, ROWS, ALGORITHM = range(3)
-Depends = dict[int, frozenset[int]]
+NOISE_STAGE = -1  # stands for the generator of the randomness, which comes before every stage
+Causes = frozenset[int]
+"""The places of the swept params that a value depends on."""
 
 
 class Stage(NamedTuple):
     """Some leaves of the state, and the operations that step them. One with no state makes rows."""
 
-    level: int  # the stages of one level have a copy for the same sets of points
-    state: tuple[int, ...]
-    takes: tuple[int, ...]  # values of the step's graph that earlier stages give, or its randomness
-    gives: tuple[int, ...]
+    partition: int  # says which grid points share a copy of it. Partition 0 is the coarsest
+    leaves: tuple[int, ...]
+    inputs: tuple[int, ...]  # the values of the step's graph that it gets from earlier stages, or the noise
+    outputs: tuple[int, ...]  # those that it hands to later stages
 
 
-class Stages(NamedTuple):
-    """A kernel, cut up. It is all that a compiled scan depends on, apart from shapes."""
+class StagedKernel(NamedTuple):
+    """A kernel with its stages. It is all that a compiled scan depends on, apart from shapes."""
 
     kernel: Kernel
-    varies: tuple[bool, ...]  # which numbers differ between points
-    order: tuple[Stage, ...]
-    twin: tuple[int, ...]  # for each leaf, the first that always equals it. Only such leaves are held
+    varies: tuple[bool, ...]  # which params differ between points
+    stages: tuple[Stage, ...]  # in the order in which they run
+    representative: tuple[int, ...]  # for each leaf, the first that always equals it. Only those are stored
 
     @property
-    def held(self) -> dict[int, int]:
-        """The leaves that are held, each with its level."""
-        return dict(sorted((leaf, stage.level) for stage in self.order for leaf in stage.state))
-
-    @property
-    def prepared(self) -> list[int]:
-        """The last values of the observation that are a trial's own, but alike at every point and step."""
-        if self.kernel.needs_plain_loops:
-            return []
-        graph = self.kernel.observe
-        moving = [frozenset([0] if varies else []) for varies in self.varies]
-        moving += [frozenset([0])] * (self.kernel.leaves + 1)
-        behind = _propagate(graph, [*moving, frozenset(), frozenset([1])])
-        later = (op for op in graph.operations if 0 in behind[op.outputs[0]])
-        read = {value for op in later for value in op.inputs if behind[value] == {1}}
-        return sorted(value for value in read - {graph.inputs[-1]} if not is_key(graph.types[value]))
+    def stored_leaves(self) -> dict[int, int]:
+        """The leaves that are stored, in order, each with the partition of its stage."""
+        return dict(sorted((leaf, stage.partition) for stage in self.stages for leaf in stage.leaves))
 
 
-def find(
-    kernel: Kernel, numbers: Sequence[np.ndarray], varies: Sequence[bool], points: int
-) -> tuple[Stages, np.ndarray]:
-    """The stages, and which copy of each level each point uses, with shape (level, point).
+class Role(enum.IntEnum):
+    """What a stage does. Within one partition, stages run in this order."""
 
-    A number that varies has a leading axis of points.
+    PROBLEM = 0  # steps the problem's own state
+    ROWS = 1
+    ALGORITHM = 2
+
+
+class _Draft(NamedTuple):
+    """A stage whose inputs and outputs are not yet known. Drafts sort into the order in which they run."""
+
+    partition: int
+    role: Role
+    leaves: tuple[int, ...]
+
+
+def for_grid(
+    kernel: Kernel, params: Sequence[np.ndarray], varies: Sequence[bool], points: int
+) -> tuple[StagedKernel, np.ndarray]:
+    """The stages for a grid, and the copy that each point uses in each partition: (partition, point).
+
+    A param that `varies` has a leading axis of points.
     """
-    shapes = [a.shape for a in numbers]  # a table of data is slow to digest, and has no equal
-    contents = _ranks(
-        (vary, a.shape, a.dtype, shapes.count(a.shape) > 1 and digest([a]))
-        for a, vary in zip(numbers, varies, strict=True)
-    )
-    twin = _twins(kernel, contents)
-    varied = frozenset(i for i, vary in enumerate(varies) if vary)
-    labels = {i: _ranks(row.tobytes() for row in numbers[i]) for i in varied}
-
-    # Different sets of numbers can part the points in the same way. They are then one level.
-    causes = sorted({cause & varied for cause in numbers_behind(kernel).values()} | {frozenset()}, key=sorted)
-    copies = {cause: _ranks(zip([0] * points, *(labels[i] for i in cause), strict=True)) for cause in causes}
-    levels = sorted(dict.fromkeys(copies.values()), key=max)  # the coarsest first, as the others need it
-    level_of = tuple((cause, levels.index(copies[cause])) for cause in causes)
-    order, used = _cut(kernel, twin, varied, level_of)
-    return Stages(kernel, tuple(varies), order, twin), np.array([levels[level] for level in used])
+    representative = representatives(kernel, params, varies)
+    swept = frozenset(place for place, varied in enumerate(varies) if varied)
+    partitions, partition_of_causes = _partitions(kernel, params, swept, points)
+    stages, used = _split(kernel, representative, swept, tuple(partition_of_causes.items()))
+    copy_labels = np.array([partitions[partition] for partition in used])
+    return StagedKernel(kernel, tuple(varies), stages, representative), copy_labels
 
 
-def alone(kernel: Kernel) -> Stages:
-    """The stages of one point, whatever its numbers."""
+def for_one_point(kernel: Kernel) -> StagedKernel:
+    """The stages of a single grid point. They hold for any params, so those may be traced."""
+    varies = (False,) * kernel.num_params
     if kernel.needs_plain_loops:
-        return uncut(kernel, (False,) * kernel.numbers)
-    twin, none = tuple(range(kernel.leaves)), frozenset[int]()
-    return Stages(kernel, (False,) * kernel.numbers, _cut(kernel, twin, none, ((none, 0),))[0], twin)
+        return unsplit(kernel, varies)
+    leaves = tuple(range(kernel.num_leaves))
+    stages, _ = _split(kernel, leaves, Causes(), ((Causes(), 0),))
+    return StagedKernel(kernel, varies, stages, representative=leaves)
 
 
-def uncut(kernel: Kernel, varies: Sequence[bool]) -> Stages:
+def unsplit(kernel: Kernel, varies: Sequence[bool]) -> StagedKernel:
     """The whole step as one stage, which no two points share. No operation then runs twice."""
-    leaves, randomness = tuple(range(kernel.leaves)), kernel.step.inputs[-2]
-    whole_step = Stage(level=0, state=leaves, takes=(randomness,), gives=())
-    return Stages(kernel, tuple(varies), (whole_step,), twin=leaves)
+    leaves = tuple(range(kernel.num_leaves))
+    whole_step = Stage(partition=0, leaves=leaves, inputs=(kernel.step_inputs.randomness,), outputs=())
+    return StagedKernel(kernel, tuple(varies), (whole_step,), representative=leaves)
+
+
+def _partitions(
+    kernel: Kernel, params: Sequence[np.ndarray], swept: Causes, points: int
+) -> tuple[list[tuple[int, ...]], dict[Causes, int]]:
+    """Each partition as a label for every point, and the partition that each set of causes gives.
+
+    Two points get one label if they agree on all those causes. Different causes may give the same partition.
+    The coarsest partition comes first, because the stages of finer ones read its results.
+    """
+    labels_by_param = {place: class_labels(row.tobytes() for row in params[place]) for place in swept}
+
+    def labels_by(causes: Causes) -> tuple[int, ...]:
+        if not causes:
+            return (0,) * points
+        return class_labels(zip(*(labels_by_param[place] for place in causes), strict=True))
+
+    all_causes = {Causes(), *(behind & swept for behind in params_behind(kernel).values())}
+    labels = {causes: labels_by(causes) for causes in sorted(all_causes, key=sorted)}
+    partitions = sorted(dict.fromkeys(labels.values()), key=max)
+    return partitions, {causes: partitions.index(labels[causes]) for causes in labels}
 
 
 @functools.lru_cache(maxsize=256)
-def _twins(kernel: Kernel, contents: tuple[int, ...]) -> tuple[int, ...]:
-    """Leaves that start equal are taken as twins, and then parted until a step keeps all twins equal."""
-    kinds = _ranks(_expressions(kernel.start, [*contents, "seed", "trial"]))
-    while True:
-        names = [*contents, *(("leaf", kind) for kind in kinds), "randomness", "t"]
-        finer = _ranks(zip(kinds, _expressions(kernel.step, names), strict=False))
-        if finer == kinds:
-            return tuple(kinds.index(kind) for kind in kinds)
-        kinds = finer
-
-
-def _expressions(graph: Graph, inputs: Sequence[Hashable]) -> list[Hashable]:
-    """A name for each output, which two share only if they are the same function of equal inputs."""
-    names: dict[int, Hashable] = {value: graph.constant_name(value) for value in graph.constants}
-    names.update((value, ("input", name)) for value, name in zip(graph.inputs, inputs, strict=True))
-    seen: dict[Hashable, int] = {}
-    for position, (operation, meaning) in enumerate(zip(graph.operations, graph.meanings, strict=True)):
-        # The same text can hide two Python functions.
-        key = (position if graph.callbacks else meaning, *(names[value] for value in operation.inputs))
-        number = seen.setdefault(key, len(seen))
-        names.update((value, (number, i)) for i, value in enumerate(operation.outputs))
-    return [names[value] for value in graph.outputs]
-
-
-@functools.lru_cache(maxsize=256)
-def numbers_behind(kernel: Kernel) -> Depends:
-    """For each value of the step, the numbers that it depends on, through any number of steps."""
-    own = [frozenset([i]) for i in range(kernel.numbers)]
-    started = _propagate(kernel.start, own)
-    state = [started[value] for value in kernel.start.outputs]
-    while True:
-        behind = _propagate(kernel.step, own + state)
-        grown = [before | behind[value] for before, value in zip(state, kernel.step.outputs, strict=False)]
-        if grown == state:
-            return behind
-        state = grown
-
-
-def _propagate(graph: Graph, inputs: Sequence[frozenset[int]]) -> Depends:
-    """Each value gets the union of its inputs' sets. Inputs beyond those given have an empty one."""
-    sets = dict.fromkeys(range(len(graph.types)), frozenset[int]()) | dict(
-        zip(graph.inputs, inputs, strict=False)
-    )
-    for operation in graph.operations:
-        union = frozenset[int]().union(*(sets[value] for value in operation.inputs))
-        sets.update(dict.fromkeys(operation.outputs, union))
-    return sets
-
-
-@functools.lru_cache(maxsize=256)
-def _cut(
+def _split(
     kernel: Kernel,
-    twin: tuple[int, ...],
-    varied: frozenset[int],
-    level_of: tuple[tuple[frozenset[int], int], ...],
+    representative: tuple[int, ...],
+    swept: Causes,
+    partition_of_causes: tuple[tuple[Causes, int], ...],
 ) -> tuple[tuple[Stage, ...], list[int]]:
-    """The stages in order, and the levels that they use. A stage's `level` is its place among those."""
-    graph, levels = kernel.step, dict(level_of)
-    level = {value: levels[cause & varied] for value, cause in numbers_behind(kernel).items()}
-    old = graph.inputs[kernel.numbers : -2]
-    leaves_behind = _propagate(graph, [*[frozenset[int]()] * kernel.numbers, *(frozenset([t]) for t in twin)])
-    made = {value for operation in graph.operations for value in operation.outputs}
-    rows = [value for value in dict.fromkeys(graph.outputs[kernel.leaves :]) if value in made]
+    """The stages in order, and the partitions that they use. A stage's `partition` indexes that list."""
+    lookup = dict(partition_of_causes)
+    partition_of = {value: lookup[behind & swept] for value, behind in params_behind(kernel).items()}
+    leaves_behind = _leaves_behind(kernel, representative)
+    drafts = _draft_stages(kernel, representative, partition_of, leaves_behind)
+    producer_of = _assign_producers(kernel, representative, drafts, partition_of, leaves_behind)
+    stages = _connect(kernel, drafts, producer_of)
+    return _drop_unused_partitions(stages)
 
-    def place(leaf: int) -> tuple[int, int]:
-        return level[old[leaf]], PROBLEM if leaf < kernel.of_problem else ALGORITHM
 
-    # Leaves in one place that read each other make one stage.
-    groups = [{leaf} for leaf in sorted(set(twin))]
-    for leaf in sorted(set(twin)):
-        linked = {leaf} | {
-            other for other in leaves_behind[graph.outputs[leaf]] if place(other) == place(leaf)
-        }
-        groups = [g for g in groups if not g & linked] + [set().union(*(g for g in groups if g & linked))]
-    stages = [(*place(min(group)), tuple(sorted(group))) for group in groups]
-    stages = sorted({*stages, *((level[value], ROWS, ()) for value in rows)})
+def _leaves_behind(kernel: Kernel, representative: Sequence[int]) -> dict[int, frozenset[int]]:
+    """For each value of the step, the stored leaves that it reads within that one step."""
+    leaves = zip(kernel.step_inputs.state, representative, strict=True)
+    return propagate(kernel.step, {value: frozenset([leaf]) for value, leaf in leaves})
 
-    # A value belongs to the last stage whose state it reads, if it differs only as that stage does.
-    # Any other is computed by each stage that needs it, which is cheaper than a trip through memory.
-    stage_of = {leaf: index for index, (*_, state) in enumerate(stages) for leaf in state}
-    moves_problem = {v for op in graph.needed(graph.outputs[: kernel.of_problem]) for v in op.outputs}
-    owner = {value: stages.index((level[value], ROWS, ())) for value in rows}
+
+def _computed_row(kernel: Kernel) -> set[int]:
+    """The fields of the row that some operation computes. A constant or an argument needs no stage."""
+    return {value for operation in kernel.step.operations for value in operation.outputs} & set(kernel.row)
+
+
+def _draft_stages(
+    kernel: Kernel,
+    representative: Sequence[int],
+    partition_of: Mapping[int, int],
+    leaves_behind: Mapping[int, frozenset[int]],
+) -> list[_Draft]:
+    """Groups the leaves into stages, adds a stage for the rows of each partition, and puts all in order.
+
+    Two leaves with the same partition and role go in one stage if either reads the other.
+    """
+    state, next_state = kernel.step_inputs.state, kernel.next_state
+    stored = sorted(set(representative))
+
+    def partition_and_role(leaf: int) -> tuple[int, Role]:
+        role = Role.PROBLEM if leaf < kernel.num_problem_leaves else Role.ALGORITHM
+        return partition_of[state[leaf]], role
+
+    groups = [{leaf} for leaf in stored]
+    for leaf in stored:
+        read = leaves_behind[next_state[leaf]]
+        linked = {leaf} | {other for other in read if partition_and_role(other) == partition_and_role(leaf)}
+        merged = set[int]().union(*(group for group in groups if group & linked))
+        groups = [group for group in groups if not group & linked] + [merged]
+
+    with_state = {_Draft(*partition_and_role(min(group)), tuple(sorted(group))) for group in groups}
+    for_rows = {_Draft(partition_of[value], Role.ROWS, ()) for value in _computed_row(kernel)}
+    return sorted(with_state | for_rows)
+
+
+def _assign_producers(
+    kernel: Kernel,
+    representative: Sequence[int],
+    drafts: Sequence[_Draft],
+    partition_of: Mapping[int, int],
+    leaves_behind: Mapping[int, frozenset[int]],
+) -> dict[int, int]:
+    """For each value that one stage may hand to later ones, the index of that stage.
+
+    A value belongs to the last stage whose state it reads, if it has that stage's partition. A value that is
+    left out is computed again by each stage that needs it, which is cheaper than a trip through memory.
+    """
+    graph, inputs = kernel.step, kernel.step_inputs
+    stage_of_leaf = {leaf: index for index, draft in enumerate(drafts) for leaf in draft.leaves}
+    problem_step = graph.needed(kernel.next_state[: kernel.num_problem_leaves])
+    steps_the_problem = {value for operation in problem_step for value in operation.outputs}
+
+    producer_of = {
+        value: drafts.index(_Draft(partition_of[value], Role.ROWS, ())) for value in _computed_row(kernel)
+    }
     for value, leaves in leaves_behind.items():
-        last = max((stage_of[leaf] for leaf in leaves), default=None)
-        if last is None or stages[last][0] != level[value] or is_key(graph.types[value]):
+        if not leaves or is_key(graph.types[value]):
             continue
-        if stages[last][1] == ALGORITHM or value in moves_problem:
-            owner[value] = last
-    owner |= {value: stage_of[twin[leaf]] for leaf, value in enumerate(old)}
-    owner[graph.inputs[-2]] = -1
-
-    found: list[Stage] = []
-    gives: dict[int, set[int]] = {index: set() for index in range(-1, len(stages))}
-    for index, (own_level, _, state) in reversed(list(enumerate(stages))):
-        wanted = {*(graph.outputs[leaf] for leaf in state), *gives[index]}
-        earlier = {value for value, stage in owner.items() if stage < index}
-        takes = earlier & wanted.union(*(op.inputs for op in graph.needed(wanted, earlier)))
-        for value in takes:
-            gives[owner[value]].add(value)
-        if wanted:
-            found.insert(0, Stage(own_level, state, tuple(sorted(takes)), tuple(sorted(gives[index]))))
-    used = sorted({0, *(stage.level for stage in found)})
-    return tuple(stage._replace(level=used.index(stage.level)) for stage in found), used
+        last = max(stage_of_leaf[leaf] for leaf in leaves)
+        # What only turns the problem's state into a row is left to the stage of the rows.
+        belongs = drafts[last].role == Role.ALGORITHM or value in steps_the_problem
+        if belongs and drafts[last].partition == partition_of[value]:
+            producer_of[value] = last
+    for value, leaf in zip(inputs.state, representative, strict=True):
+        producer_of[value] = stage_of_leaf[leaf]
+    producer_of[inputs.randomness] = NOISE_STAGE
+    return producer_of
 
 
-def _ranks(items: Iterable[Hashable]) -> tuple[int, ...]:
-    """Equal items get equal numbers, in the order in which they first appear."""
-    seen: dict[Hashable, int] = {}
-    return tuple(seen.setdefault(item, len(seen)) for item in items)
+def _connect(kernel: Kernel, drafts: Sequence[_Draft], producer_of: Mapping[int, int]) -> list[Stage]:
+    """Gives each stage its inputs and outputs, and drops those of which nothing is wanted.
+
+    It works from the last stage back, because what a stage must hand on is what the later ones ask for.
+    """
+    asked_of: dict[int, set[int]] = collections.defaultdict(set)
+    stages = []
+    for index, draft in reversed(list(enumerate(drafts))):
+        wanted = {kernel.next_state[leaf] for leaf in draft.leaves} | asked_of[index]
+        if not wanted:
+            continue
+        available = {value for value, producer in producer_of.items() if producer < index}
+        read = wanted.union(*(operation.inputs for operation in kernel.step.needed(wanted, available)))
+        inputs = sorted(available & read)
+        for value in inputs:
+            asked_of[producer_of[value]].add(value)
+        stages.append(Stage(draft.partition, draft.leaves, tuple(inputs), tuple(sorted(asked_of[index]))))
+    return stages[::-1]
+
+
+def _drop_unused_partitions(stages: Sequence[Stage]) -> tuple[tuple[Stage, ...], list[int]]:
+    """The stages with their partitions numbered afresh, and the old numbers. The noise always uses 0."""
+    used = sorted({0, *(stage.partition for stage in stages)})
+    return tuple(stage._replace(partition=used.index(stage.partition)) for stage in stages), used

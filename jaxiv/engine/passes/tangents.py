@@ -1,88 +1,142 @@
-"""Forward-mode derivatives as more state, so that they run on the fast scan like any other.
+"""Forward-mode derivatives as more state, so that they run on the fast scan like any other kernel.
 
-A tangent is held only for the leaves that its direction can reach: those of alpha never touch gamma.
+A *direction* is one tuned coordinate, given as the params that it moves. For OTSG with one direction that
+moves alpha and one that moves beta, the pass turns
+
+    params  alpha, beta                        state  theta, gamma
+into
+    params  alpha, beta, d alpha, d beta       state  theta, gamma, dtheta/dalpha, dtheta/dbeta, dgamma/dbeta
+
+and its step is the old step together with one `jax.jvp` for each direction. A tangent is stored only for the
+leaves of the state that its direction can reach, so there is no dgamma/dalpha.
 """
 
 import functools
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from jaxiv.core.graph import Graph
 from jaxiv.core.tracing import record, shape_of
-from jaxiv.engine.kernel import Kernel
-from jaxiv.engine.passes.stages import numbers_behind
+from jaxiv.engine.kernel import Kernel, Observation
+from jaxiv.engine.passes.dependence import params_behind
 
 SLOPES = "slopes"
+Arrays = list[Any]
+
+
+class _Direction(NamedTuple):
+    params: Sequence[int]  # the places of the params that it moves
+    leaves: Sequence[int]  # the leaves of the state that those can reach
+
+
+class _Dual(NamedTuple):
+    """The params or the state of the new kernel. A trace flattens it in this order."""
+
+    primals: Arrays
+    tangents: list[Arrays]  # for each direction, those of its params or of its leaves
 
 
 @functools.lru_cache(maxsize=32)
-def differentiated(kernel: Kernel, directions: tuple[tuple[int, ...], ...], metric: str) -> Kernel:
+def differentiated(kernel: Kernel, moved_params: tuple[tuple[int, ...], ...], metric: str) -> Kernel:
     """A kernel that observes "diverged", `metric`, and as `SLOPES` that one's slope in each direction.
 
-    A direction lists the numbers that it moves. Their tangents, in that order, follow the kernel's numbers.
+    `moved_params` has, for each direction, the places of the params that it moves. The new kernel takes the
+    old one's params, and then the tangents of those, direction by direction.
     """
-    n, behind = kernel.numbers, numbers_behind(kernel)
-    leaves = kernel.step.inputs[n:-2]
-    reached = [
-        [
-            n + i
-            for i, value in enumerate(leaves)
-            if behind[value] & set(moved) and _is_real(kernel.step, value)
-        ]
-        for moved in directions
-    ]
-    names = [name for _, name in kernel.observed]
-    measured, diverged = (kernel.observe.outputs[names.index(name)] for name in (metric, "diverged"))
+    directions = [_Direction(moved, _reached_leaves(kernel, moved)) for moved in moved_params]
+    start, step, observe = kernel.start_inputs, kernel.step_inputs, kernel.observe_inputs
+    params = _dual_shapes(kernel.step, step.params, [direction.params for direction in directions])
+    state = _dual_shapes(kernel.step, step.state, [direction.leaves for direction in directions])
 
-    def slopes(graph: Graph, given: list[Any], k: int, tangents: list[Any], wanted: list[int]) -> list[Any]:
-        moved = [*directions[k], *reached[k]][: len(tangents)]
+    def traced(function: Any, *shapes: Any) -> Graph:
+        # Each `jvp` computes the primal values again, and those repeats are merged.
+        return record(functools.partial(function, kernel, directions), *shapes).graph.without_repeats()
 
-        def run(*values: Any) -> list[Any]:
-            changed = dict(enumerate(given)) | dict(zip(moved, values, strict=True))
-            return graph.run({graph.inputs[i]: value for i, value in changed.items()}, wanted)
-
-        return jax.jvp(run, [given[i] for i in moved], tangents)[1]
-
-    def moving(graph: Graph, given: list[Any], tangents: list[list[Any]]) -> list[Any]:
-        """The state, its tangents, and the graph's other results."""
-        results = graph(*given)
-        each = [
-            slopes(graph, given, k, own, [graph.outputs[i - n] for i in reached[k]])
-            for k, own in enumerate(tangents)
-        ]
-        return [results[: kernel.leaves], each, results[kernel.leaves :]]
-
-    def start(numbers: list[Any], pushes: list[list[Any]], *rest: Any) -> list[Any]:
-        return moving(kernel.start, [*numbers, *rest], pushes)
-
-    def step(numbers: list[Any], pushes: Any, state: list[Any], tangents: Any, *rest: Any) -> list[Any]:
-        return moving(kernel.step, [*numbers, *state, *rest], list(map(list.__add__, pushes, tangents)))
-
-    def observe(numbers: list[Any], pushes: Any, state: list[Any], tangents: Any, *rest: Any) -> list[Any]:
-        graph, given = kernel.observe, [*numbers, *state, *rest]
-        each = [slopes(graph, given, k, pushes[k] + own, [measured])[0] for k, own in enumerate(tangents)]
-        return [
-            *graph.run(dict(zip(graph.inputs, given, strict=True)), [diverged, measured]),
-            jnp.stack(each),
-        ]
-
-    def types(graph: Graph, places: Iterable[int]) -> list[Any]:
-        return [shape_of(graph.types[graph.inputs[i]]) for i in places]
-
-    numbers = types(kernel.step, range(n)), [types(kernel.step, moved) for moved in directions]
-    state = types(kernel.step, range(n, n + kernel.leaves)), [types(kernel.step, own) for own in reached]
-    traces: Sequence[Any] = (
-        record(start, *numbers, *types(kernel.start, (-2, -1))),
-        record(step, *numbers, *state, *types(kernel.step, (-2, -1))),
-        record(observe, *numbers, *state, *types(kernel.observe, (-3, -2, -1))),
+    observed_at = _shapes(kernel.observe, [observe.t, observe.seed, observe.trial])
+    return kernel._replace(
+        start=traced(_start, params, *_shapes(kernel.start, [start.seed, start.trial])),
+        step=traced(_step, params, state, *_shapes(kernel.step, [step.randomness, step.t])),
+        observe=traced(functools.partial(_observe, metric=metric), params, state, *observed_at),
+        observations=tuple(Observation(0, name) for name in ("diverged", metric, SLOPES)),
     )
-    first, second, third = (traced.graph.without_repeats() for traced in traces)
-    observed = ((0, "diverged"), (0, metric), (0, SLOPES))
-    return kernel._replace(start=first, step=second, observe=third, observed=observed)
 
 
-def _is_real(graph: Graph, value: int) -> bool:
-    return bool(jnp.issubdtype(graph.types[value].dtype, jnp.inexact))
+def _reached_leaves(kernel: Kernel, moved_params: Sequence[int]) -> list[int]:
+    """The floating-point leaves that depend on any of these params."""
+    behind = params_behind(kernel)
+    return [
+        leaf
+        for leaf, value in enumerate(kernel.step_inputs.state)
+        if not behind[value].isdisjoint(moved_params)
+        and jnp.issubdtype(kernel.step.types[value].dtype, jnp.inexact)
+    ]
+
+
+def _start(kernel: Kernel, directions: list[_Direction], params: _Dual, seed: Any, trial: Any) -> _Dual:
+    graph, arguments = kernel.start, [*params.primals, seed, trial]
+    state = graph(*arguments)
+    state_tangents = []
+    for direction, tangents in zip(directions, params.tangents, strict=True):
+        moved = dict(zip(direction.params, tangents, strict=True))
+        wanted = [graph.outputs[leaf] for leaf in direction.leaves]
+        state_tangents.append(_jvp(graph, arguments, moved, wanted))
+    return _Dual(state, state_tangents)
+
+
+def _step(
+    kernel: Kernel, directions: list[_Direction], params: _Dual, state: _Dual, randomness: Any, t: Any
+) -> tuple[_Dual, Arrays]:
+    graph, arguments = kernel.step, [*params.primals, *state.primals, randomness, t]
+    results = graph(*arguments)
+    next_tangents = []
+    for direction, moved in zip(directions, _moved_arguments(directions, params, state), strict=True):
+        wanted = [kernel.next_state[leaf] for leaf in direction.leaves]
+        next_tangents.append(_jvp(graph, arguments, moved, wanted))
+    next_state, row = results[: kernel.num_leaves], results[kernel.num_leaves :]
+    return _Dual(next_state, next_tangents), row
+
+
+def _observe(
+    kernel: Kernel, directions: list[_Direction], params: _Dual, state: _Dual, *t_seed_trial: Any, metric: str
+) -> Arrays:
+    graph, arguments = kernel.observe, [*params.primals, *state.primals, *t_seed_trial]
+    value_of = {name: value for (_, name), value in zip(kernel.observations, graph.outputs, strict=True)}
+    slopes = []
+    for moved in _moved_arguments(directions, params, state):
+        slopes += _jvp(graph, arguments, moved, [value_of[metric]])
+    known = dict(zip(graph.inputs, arguments, strict=True))
+    diverged, measured = graph.run(known, [value_of["diverged"], value_of[metric]])
+    return [diverged, measured, jnp.stack(slopes)]
+
+
+def _moved_arguments(directions: list[_Direction], params: _Dual, state: _Dual) -> list[dict[int, Any]]:
+    """For each direction, its tangents by their places among arguments that begin with params and state."""
+    moved = []
+    for direction, of_params, of_state in zip(directions, params.tangents, state.tangents, strict=True):
+        places = [*direction.params, *(len(params.primals) + leaf for leaf in direction.leaves)]
+        moved.append(dict(zip(places, of_params + of_state, strict=True)))
+    return moved
+
+
+def _jvp(graph: Graph, arguments: Arrays, tangents: dict[int, Any], wanted: list[int]) -> Arrays:
+    """The tangents of the `wanted` values, given those of some of the arguments, by their places."""
+
+    def run(*moved: Any) -> Arrays:
+        by_place = dict(enumerate(arguments)) | dict(zip(tangents, moved, strict=True))
+        return graph.run({graph.inputs[place]: array for place, array in by_place.items()}, wanted)
+
+    _, output_tangents = jax.jvp(run, [arguments[place] for place in tangents], list(tangents.values()))
+    return output_tangents
+
+
+def _dual_shapes(graph: Graph, values: Sequence[int], moved: Iterable[Sequence[int]]) -> _Dual:
+    """The shapes of these values, and of a tangent for those at the `moved` places of each direction."""
+    shapes = _shapes(graph, values)
+    return _Dual(shapes, [[shapes[place] for place in places] for places in moved])
+
+
+def _shapes(graph: Graph, values: Iterable[int]) -> list[jax.ShapeDtypeStruct]:
+    return [shape_of(graph.types[value]) for value in values]
