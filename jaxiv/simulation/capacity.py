@@ -14,7 +14,7 @@ from jaxiv.core.errors import InputError, StorageError
 from jaxiv.engine.devices.distributed import leads
 from jaxiv.execution.tally import PER_COEFFICIENT
 from jaxiv.problems import ConfoundedIV, LinearIV
-from jaxiv.simulation.jobs import Planned
+from jaxiv.simulation.jobs import PlannedJob
 from jaxiv.simulation.probe import Shapes
 from jaxiv.simulation.request import Request
 from jaxiv.storage import results
@@ -39,7 +39,7 @@ def check_result(request: Request, shapes: Sequence[Shapes]) -> None:
     _check_result(request, max(s.coefficients for s in shapes), max(map(_measured, shapes)) + 1)
 
 
-def check_run(request: Request, jobs: Sequence[Planned]) -> None:
+def check_run(request: Request, jobs: Sequence[PlannedJob]) -> None:
     """The states that run at once must fit in memory, and those of all trials in the folder."""
     for planned in jobs:
         _check_states(request, planned)
@@ -79,7 +79,7 @@ def _check_result(request: Request, coefficients: int, metrics: int) -> None:
     )
 
 
-def _check_states(request: Request, planned: Planned) -> None:
+def _check_states(request: Request, planned: PlannedJob) -> None:
     job, shape = planned.job, planned.job.shape
     points, trials = job.part_points, job.part_trials
     streams = ceil_div(min(points, len(job.points)), shape.points) * shape.points * trials
@@ -96,7 +96,7 @@ def _check_states(request: Request, planned: Planned) -> None:
     )
 
 
-def _check_disk(request: Request, jobs: Sequence[Planned], out: Path) -> None:
+def _check_disk(request: Request, jobs: Sequence[PlannedJob], out: Path) -> None:
     needed, stops = 0, len(request.checkpoints)
     for points, shapes in ((len(one.job.points), shapes) for one in jobs for shapes in one.shapes):
         metrics = len(set(shapes.observed) - {"diverged", "theta", *PER_COEFFICIENT})

@@ -11,7 +11,7 @@ from jaxiv._version import __version__
 from jaxiv.engine.random import noise
 from jaxiv.execution.parts import Part
 from jaxiv.execution.tally import GROUPS, PATHS, PER_COEFFICIENT, QUANTILES, Tally, group_sizes
-from jaxiv.simulation.jobs import Planned
+from jaxiv.simulation.jobs import PlannedJob
 from jaxiv.simulation.names import MEANINGS
 from jaxiv.simulation.plan import Plan
 from jaxiv.simulation.request import Request
@@ -53,7 +53,7 @@ class Collector:
         self._taken = {*dict(request.metrics), *request.grid.values}
         self._variables: dict[str, Measured] = {}
 
-    def add(self, planned: Planned, points: slice, parts: Iterable[Part]) -> None:
+    def add(self, planned: PlannedJob, points: slice, parts: Iterable[Part]) -> None:
         """Take the finished parts of some of a job's points, in the order of their trials."""
         totals: list[Tally] = []
         kept: list[Part] = []

@@ -25,7 +25,7 @@ from jaxiv.simulation.variants import Variants
 Record = dict[str, Any]
 
 
-class Group(NamedTuple):
+class AlikePoints(NamedTuple):
     """The grid points at which one algorithm has the same shapes and the same code."""
 
     algorithm: int
@@ -34,7 +34,7 @@ class Group(NamedTuple):
     blocks: bool  # whether it takes a block of rows at once
 
 
-class Planned(NamedTuple):
+class PlannedJob(NamedTuple):
     job: Job
     setup: Setup  # of its first grid point, which is `job.points.min()`
     kernel: Kernel  # row by row, however the job runs it
@@ -42,7 +42,7 @@ class Planned(NamedTuple):
     references: dict[tuple[int, int], dict[str, Any]]  # theory, for each algorithm and grid point
 
 
-def groups_of(request: Request, points: list[list[Point]]) -> list[Group]:
+def groups_of(request: Request, points: list[list[Point]]) -> list[AlikePoints]:
     variant_at = _variants(request, [point.problem for point in points[0]])
     found = []
     for algorithm, own in enumerate(points):
@@ -56,7 +56,7 @@ def groups_of(request: Request, points: list[list[Point]]) -> list[Group]:
                 shapes = probe.shapes(first.problem, first.algorithm, request.metrics)
                 offered = block_step_of(first.algorithm, request.policy.habits) is not None
             found.append(
-                Group(algorithm, tuple(members), shapes, offered and shapes.state_bytes > TINY_BYTES)
+                AlikePoints(algorithm, tuple(members), shapes, offered and shapes.state_bytes > TINY_BYTES)
             )
     return found
 
@@ -75,12 +75,12 @@ def _variants(request: Request, problems: list[Problem]) -> list[Hashable]:
 
 
 def jobs_of(
-    request: Request, points: list[list[Point]], groups: list[Group], saved: Sequence[Record] | None
-) -> list[Planned]:
+    request: Request, points: list[list[Point]], groups: list[AlikePoints], saved: Sequence[Record] | None
+) -> list[PlannedJob]:
     """The jobs that a folder has `saved`, if they fit these groups; else the best for them."""
     if saved is not None and (joined := _as_saved(groups, saved)):
         return [_planned(request, points, members, record) for members, record in joined]
-    together: dict[Hashable, list[Group]] = {}
+    together: dict[Hashable, list[AlikePoints]] = {}
     for group in groups:
         apart = group.algorithm if group.shapes.prints_or_raises else None  # it would slow the others
         key = group.points, runs_alone(group.shapes.state_bytes), group.blocks, apart
@@ -88,7 +88,9 @@ def jobs_of(
     return [_planned(request, points, members, None) for members in together.values()]
 
 
-def _as_saved(groups: list[Group], saved: Sequence[Record]) -> list[tuple[list[Group], Record]] | None:
+def _as_saved(
+    groups: list[AlikePoints], saved: Sequence[Record]
+) -> list[tuple[list[AlikePoints], Record]] | None:
     if len(saved) == len(groups):  # format 1 had a job for each group, and did not list what it held
         defaults = ({"algorithms": [group.algorithm], "points": group.points} for group in groups)
         saved = [default | record for default, record in zip(defaults, saved, strict=True)]
@@ -101,8 +103,8 @@ def _as_saved(groups: list[Group], saved: Sequence[Record]) -> list[tuple[list[G
 
 
 def _planned(
-    request: Request, points: list[list[Point]], groups: list[Group], saved: Record | None
-) -> Planned:
+    request: Request, points: list[list[Point]], groups: list[AlikePoints], saved: Record | None
+) -> PlannedJob:
     order = saved["points"] if saved else groups[0].points
     of_problem: dict[int, tuple[Setup, list[Any], list[Any], list[dict[str, Any]]]] = {}
     references: dict[Any, Any] = {}
@@ -151,10 +153,10 @@ def _planned(
             for name in ("policy", "trials", "seed", "checkpoints", "keep_trials", "dtype")
         },
     )
-    return Planned(job, first, by_rows, shapes, references)
+    return PlannedJob(job, first, by_rows, shapes, references)
 
 
-def _block_kernel(request: Request, groups: list[Group], setup: Setup, own_keys: bool) -> Kernel | None:
+def _block_kernel(request: Request, groups: list[AlikePoints], setup: Setup, own_keys: bool) -> Kernel | None:
     """The kernel that takes several rows at once, if all these algorithms can and no step is watched."""
     if wants_eager() or any(not group.blocks or group.shapes.prints_or_raises for group in groups):
         return None
@@ -162,7 +164,7 @@ def _block_kernel(request: Request, groups: list[Group], setup: Setup, own_keys:
     return None if kernel.needs_plain_loops else kernel
 
 
-def _observed(request: Request, place: int, point: Point, group: Group) -> tuple[Any, dict[str, Any]]:
+def _observed(request: Request, place: int, point: Point, group: AlikePoints) -> tuple[Any, dict[str, Any]]:
     seed = np.uint32(request.seed)
     with blaming(request, [group.algorithm], place):
         observe, floor = observer(

@@ -20,7 +20,7 @@ from jaxiv.problems.base import source_of
 from jaxiv.simulation import capacity, names, probe
 from jaxiv.simulation.blame import blaming
 from jaxiv.simulation.grid import PROBLEM, Routes, check_keys, problem_changes, problem_routes
-from jaxiv.simulation.jobs import Planned, Record, groups_of, jobs_of
+from jaxiv.simulation.jobs import PlannedJob, Record, groups_of, jobs_of
 from jaxiv.simulation.kernels import drawing
 from jaxiv.simulation.points import Point, points_of
 from jaxiv.simulation.request import Request
@@ -30,7 +30,7 @@ from jaxiv.storage.manifest import EDITION, Manifest
 
 
 class Plan(NamedTuple):
-    jobs: list[Planned]
+    jobs: list[PlannedJob]
     points: list[Point]  # each algorithm at each grid point, in the order of the result
     manifest: Manifest
     follows_horizon: bool  # whether some step size depends on `steps`
@@ -85,7 +85,7 @@ def _plan(request: Request, edition: int, saved: Sequence[Record] | None) -> Pla
 
 
 def _matters(
-    key: str, values: list[Any], routes: list[Routes], jobs: list[Planned], points: list[list[Point]]
+    key: str, values: list[Any], routes: list[Routes], jobs: list[PlannedJob], points: list[list[Point]]
 ) -> bool:
     """Whether some algorithm reads a swept field, so that its values can give different results."""
     other = next((value for value in values if not np.array_equal(value, values[0])), None)
@@ -109,7 +109,7 @@ def _matters(
     return False
 
 
-def _fingerprint(request: Request, jobs: list[Planned], points: list[Point]) -> Fingerprint | None:
+def _fingerprint(request: Request, jobs: list[PlannedJob], points: list[Point]) -> Fingerprint | None:
     if not request.metrics and is_built_in((request.problem, request.algorithms)) and has_usual_generator():
         return None
     kernels = [planned.kernel for planned in jobs]

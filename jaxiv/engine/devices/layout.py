@@ -86,7 +86,8 @@ class TileLayout:
         corners = itertools.product(range(0, points, shape.points), range(0, padded_trials, shape.lanes))
         leading_axes = (slice(None),) * point_axis
         for (point, trial), batch in zip(corners, itertools.chain(*arrays), strict=True):
-            target = joined[*leading_axes, point : point + shape.points, ..., trial : trial + shape.lanes]
+            window = slice(point, point + shape.points), ..., slice(trial, trial + shape.lanes)
+            target = joined[leading_axes + window]
             target[...] = batch[tuple(map(slice, target.shape))]  # without the spare points and trials
         return joined
 

@@ -176,8 +176,8 @@ class MaskedLoops(Loops):
             }
             done = span.block_start + index.astype(jnp.int32)
             active = span.includes_step_after(done)
-            arguments = differentiable_if(active, (params, state, row))
-            stepped, outputs = step(*arguments, span.clamped_time(done))
+            guarded_params, guarded_state, row = differentiable_if(active, (params, state, row))
+            stepped, outputs = step(guarded_params, guarded_state, row, span.clamped_time(done))
             return jax.tree.map(lambda new, old: jnp.where(active, new, old), stepped, state), outputs
 
         scanned = {value: source.array for value, source in inputs.items() if source.copy is None}
