@@ -1,5 +1,6 @@
 """Nonlinear models: a g(theta, x), or a first stage. Any differentiable function serves; these ship."""
 
+import itertools
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -19,14 +20,21 @@ class Model(Spec):
     """A function g(theta, x) for one row that also knows its own start."""
 
     def init(self, d_x: int) -> Tree:
+        """The starting parameters, for inputs of length `d_x`."""
         raise NotImplementedError
 
     def __call__(self, theta: Tree, x: jax.Array) -> jax.Array:
+        """The prediction for one input `x`: a scalar."""
         raise NotImplementedError
 
 
 class FeatureBasis(Model):
-    """`theta . features(x)`, starting from zero.
+    """A model that is linear in fixed features of x. Theta starts at zero.
+
+        g(theta, x) = theta . features(x)
+
+    >>> FeatureBasis("polynomial", count=2, span=1.0).features(jnp.array([3.0])).tolist()
+    [1.0, 3.0, 9.0]
 
     Args:
         basis: Gaussian bumps ("rbf"), the powers of x / span ("polynomial"), or a function of x that returns
@@ -48,11 +56,13 @@ class FeatureBasis(Model):
             checks.count("the count of a polynomial basis", self.count, high=limits.UNROLLED)
 
     def features(self, x: jax.Array) -> jax.Array:
+        """The vector of features of one input."""
         if callable(self.basis):
             return self.basis(x)
         scaled = x / self.span
         if self.basis == "rbf":
-            distance = (scaled[:, None] - jnp.linspace(-1, 1, self.count)[None]) * (self.count - 1) / 2
+            centres = jnp.linspace(-1, 1, self.count)
+            distance = (scaled[:, None] - centres[None]) * (self.count - 1) / 2  # in spacings of the centres
             terms = jnp.exp(-(distance**2) / 2)
         else:
             terms = jnp.stack([scaled**k for k in range(1, self.count + 1)], axis=1)
@@ -74,7 +84,12 @@ def _widths(name: str, value: object) -> tuple[int, ...]:
 
 
 class MLP(Model):
-    """A small network, whose output starts at zero.
+    """A fully connected network with one output, which starts at zero.
+
+    Each hidden layer maps x to `activation(x @ weight + bias)`, and the last layer is linear.
+
+    >>> [layer["weight"].shape for layer in MLP(hidden=(8, 4)).init(d_x=2)]
+    [(2, 8), (8, 4), (4,)]
 
     Args:
         hidden: The width of each hidden layer.
@@ -92,8 +107,8 @@ class MLP(Model):
             return jax.random.normal(key, shape, jnp.float32).astype(float)
 
         layers = [
-            {"weight": normal(2 * i, before, after) / before**0.5, "bias": normal(2 * i + 1, after)}
-            for i, (before, after) in enumerate(zip((d_x, *self.hidden), self.hidden, strict=False))
+            {"weight": normal(2 * i, inputs, outputs) / inputs**0.5, "bias": normal(2 * i + 1, outputs)}
+            for i, (inputs, outputs) in enumerate(itertools.pairwise((d_x, *self.hidden)))
         ]
         return [*layers, {"weight": jnp.zeros(self.hidden[-1]), "bias": jnp.zeros(())}]
 
@@ -104,7 +119,7 @@ class MLP(Model):
 
 
 class _Held:
-    """Keeps a module out of the pytree. Its weights are only where theta starts."""
+    """Keeps a module out of the pytree, as its weights are only where theta starts. Saved runs name it."""
 
     def __init__(self, module: Any) -> None:
         self.module = module
@@ -133,8 +148,12 @@ class Module(Model):
         module = self.module.module
         if hasattr(module, "apply"):
             theta = module.init(jax.random.key(self.seed), jnp.zeros(d_x, jnp.float32))
-        elif not (theta := [leaf for leaf in jax.tree.leaves(module) if _is_weight(leaf)]):
-            raise InputError(f"{self.module!r} holds no floating-point array, so there is nothing to learn")
+        else:
+            theta = [leaf for leaf in jax.tree.leaves(module) if _is_weight(leaf)]
+            if not theta:
+                raise InputError(
+                    f"{self.module!r} holds no floating-point array, so there is nothing to learn"
+                )
         return jax.tree.map(lambda leaf: jnp.asarray(leaf, float), theta)
 
     def __call__(self, theta: Tree, x: jax.Array) -> jax.Array:

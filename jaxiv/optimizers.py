@@ -24,7 +24,7 @@ from jaxiv.core.types import Setting, Tree
 from jaxiv.schedules import Constant, OptaxSchedule, Schedule, StepRule
 
 SAMPLE = np.zeros((2, 2))  # stands in for the parameters, before they are known
-DECAYS = ("b1", "b2", "b3", "decay", "momentum", "rho")
+DECAYS = ("b1", "b2", "b3", "decay", "momentum", "rho")  # optax's names for numbers between 0 and 1
 
 
 class Optimizer(StepRule):
@@ -39,97 +39,101 @@ class Optimizer(StepRule):
     """
 
     factory: Any = field(static=True)
-    numbers: dict[str, Any] = field()
-    options: tuple[tuple[str, Any], ...] = field(static=True)
+    numbers: dict[str, Any] = field()  # the hyperparameters that are leaves: numbers and schedules
+    options: tuple[tuple[str, Any], ...] = field(static=True)  # the others, as (name, value)
 
     def __init__(self, factory: str | Callable[..., Any], **hyperparameters: Any) -> None:
         name = factory if isinstance(factory, str) else getattr(factory, "__name__", "")
-        if _shipped().get(name) is factory:
+        if _optax_functions().get(name) is factory:
             factory = name  # so that it can be written to a study file
         vars(self).update(factory=factory)
         try:
             inspect.signature(self._function()).bind(**hyperparameters)
         except TypeError as error:
             raise InputError(f"the optimizer {name} cannot take these hyperparameters: {error}") from None
-        numbers: dict[str, Any] = {}
-        options: dict[str, Any] = {}
-        for key, value in hyperparameters.items():
-            if isinstance(value, OptaxSchedule) and key.endswith("_fn"):  # optax calls it with its own count
-                options[key] = value.function
-            elif isinstance(value, Schedule) or (key == "learning_rate" and callable(value)):
-                numbers[key] = as_step(key, value)
-            elif paths.is_numeric(value) and not is_key(value) and not _is_no_limit(key, value):
-                within = _valid_range(factory, key, hyperparameters)
-                numbers[key] = checks.real(f"Optimizer.{key}", value, within, ndim=None)
-            else:
-                options[key] = tuple(value) if isinstance(value, list) else value
-        for key in _plain_numbers(self._function(), hyperparameters, list(numbers)):
-            options[key], _ = np.asarray(hyperparameters[key]).tolist(), numbers.pop(key)
+        numbers, options = _split_hyperparameters(factory, hyperparameters)
+        for key in _untraceable(self._function(), hyperparameters, list(numbers)):
+            del numbers[key]
+            options[key] = np.asarray(hyperparameters[key]).tolist()
         vars(self).update(numbers=numbers, options=tuple(sorted(options.items())))
 
     @staticmethod
     def metadata_of(name: str) -> Mapping[str, Any]:
+        """The valid range of a hyperparameter and how it is tuned, as far as its `name` tells."""
         if name == "learning_rate":
             return {"within": NON_NEGATIVE, "tune": POSITIVE, "calmer": -1}
         return {"within": Range(0.0, 1.0) if name in DECAYS else NON_NEGATIVE}
 
     def _metadata(self, name: str) -> Mapping[str, Any]:
+        """`metadata_of`, corrected where the present value shows that the name means something else."""
         if name not in self.numbers:
             return {"static": True}
-        usual, value = self.metadata_of(name), self.numbers[name]
+        by_name = self.metadata_of(name)
+        value = self.numbers[name]
         if isinstance(value, Schedule) or checks.traced(value):
-            return usual
+            return by_name
         if np.min(value, initial=0) < 0:  # tuning keeps its sign, if it has one
             within = Range(high=0.0) if np.max(value) <= 0 else REAL
-            return {"within": within, "tune": within if "tune" in usual else None}
-        if np.max(value, initial=0) > usual["within"].high:  # it only has the name of a decay
+            return {"within": within, "tune": within if "tune" in by_name else None}
+        if np.max(value, initial=0) > by_name["within"].high:  # it only has the name of a decay
             return {"within": NON_NEGATIVE}
-        return usual
+        return by_name
 
     def values_by_name(self) -> dict[str, Any]:
         return {"factory": self.factory, **self.numbers, **dict(self.options)}
 
     def resolve(self, setting: Setting, stage: str) -> StepRule:
-        rules = {k: v.resolve(setting, stage) for k, v in self.numbers.items() if isinstance(v, StepRule)}
-        return self.replace(**rules) if rules else self
+        resolved = {
+            name: value.resolve(setting, stage)
+            for name, value in self.numbers.items()
+            if isinstance(value, StepRule)
+        }
+        return self.replace(**resolved) if resolved else self
 
     def init(self, params: Tree) -> Tree:
-        with self._explained():
-            return self._build(self._values(1.0)).init(params)
+        with self._explaining_failures():
+            return self._build(self._numbers_at(1.0)).init(params)
 
     def descend(self, params: Tree, gradient: Tree, memory: Tree, t: jax.Array) -> tuple[Tree, Tree]:
-        def update(values: dict[str, Any], *arguments: Tree) -> tuple[Tree, Tree]:
-            return self._build(values).update(*arguments)
+        def update(numbers: dict[str, Any], *arguments: Tree) -> tuple[Tree, Tree]:
+            return self._build(numbers).update(*arguments)
 
-        values = self._values(t)
-        with self._explained():
-            moves, memory = with_finite_slopes(update, values, gradient, memory, params)
+        numbers = self._numbers_at(t)
+        with self._explaining_failures():
+            moves, memory = with_finite_slopes(update, numbers, gradient, memory, params)
             if jax.tree.map(np.shape, moves) != jax.tree.map(np.shape, params):  # it would broadcast
                 raise ValueError("its update is not shaped like the parameters; it may expect a batch")
-        return jax.tree.map(lambda p, move: p + move, params, moves), memory
+        return jax.tree.map(lambda param, move: param + move, params, moves), memory
 
     def _function(self) -> Callable[..., Any]:
+        """The factory itself, where the field holds only its name."""
         if not isinstance(self.factory, str):
             return self.factory
-        if self.factory not in _shipped():
-            raise unknown("optax function", self.factory, (n for n in _shipped() if n[0].islower()))
-        return _shipped()[self.factory]
+        functions = _optax_functions()
+        if self.factory not in functions:
+            raise unknown("optax function", self.factory, (name for name in functions if name[0].islower()))
+        return functions[self.factory]
 
-    def _values(self, t: Any) -> dict[str, Any]:
-        return {k: v(t) if isinstance(v, Schedule) else v for k, v in self.numbers.items()}
+    def _numbers_at(self, t: Any) -> dict[str, Any]:
+        """The numeric hyperparameters, with each schedule evaluated at step `t`."""
+        return {
+            name: value(t) if isinstance(value, Schedule) else value for name, value in self.numbers.items()
+        }
 
-    def _build(self, values: dict[str, Any]) -> Any:
-        return self._function()(**values, **dict(self.options))
+    def _build(self, numbers: dict[str, Any]) -> Any:
+        return self._function()(**numbers, **dict(self.options))
 
     @contextlib.contextmanager
-    def _explained(self) -> Iterator[None]:
+    def _explaining_failures(self) -> Iterator[None]:
+        """Run optax under the promotion rules that it needs, and turn its failures into an `InputError`."""
         try:
             with numpy_promotion():
                 yield
         except JaxivError:
             raise
         except Exception as error:  # optax raises all sorts
-            cause = f"{type(error).__name__}: {str(error).partition(chr(10))[0]}"
+            first_line, _, _ = str(error).partition("\n")
+            cause = f"{type(error).__name__}: {first_line}"
             if isinstance(error, TypeError) and "required keyword-only" in cause:
                 cause = (
                     f"it needs the value of a loss, and these updates are not the gradient of one ({cause})"
@@ -140,11 +144,16 @@ class Optimizer(StepRule):
 
 @dataclasses.dataclass(frozen=True)
 class Prebuilt:
-    """The factory of a finished transformation. Only `optax.inject_hyperparams` exposes its numbers."""
+    """Stands as the factory of a transformation that the user has already built, such as `optax.adam(0.1)`.
+
+    Its numbers are hidden in a closure, unless it was made by `optax.inject_hyperparams`. That keeps them in
+    the transformation's state, where each update can be handed new ones.
+    """
 
     transformation: Any
 
     def __call__(self, **numbers: Any) -> Any:
+        """The transformation, with these values in place of its injected ones."""
         for name in numbers.keys() & self.settled:
             if not np.array_equal(numbers[name], self.injected[name]):
                 raise InputError(
@@ -153,25 +162,22 @@ class Prebuilt:
                 )
 
         def update(gradient: Tree, memory: Any, params: Tree) -> tuple[Tree, Tree]:
-            moving = {k: v for k, v in numbers.items() if k not in self.settled}
-            memory = memory._replace(hyperparams={**memory.hyperparams, **moving})
+            changeable = {name: value for name, value in numbers.items() if name not in self.settled}
+            memory = memory._replace(hyperparams={**memory.hyperparams, **changeable})
             return self.transformation.update(gradient, memory, params)
 
         return self.transformation._replace(update=update) if numbers else self.transformation
 
     @functools.cached_property
     def injected(self) -> dict[str, Any]:
+        """The numbers that `inject_hyperparams` exposes, by name, but for those that follow a schedule."""
         scheduled = getattr(self._memory, "hyperparams_states", {})
-        given = {k: v for k, v in getattr(self._memory, "hyperparams", {}).items() if k not in scheduled}
-        # optax rounded them to float32; the shortest decimal is what the user wrote.
-        return {
-            k: v if checks.traced(v) else np.asarray(v).astype(str).astype(float)[()]
-            for k, v in given.items()
-        }
+        exposed = getattr(self._memory, "hyperparams", {})
+        return {name: _as_written(value) for name, value in exposed.items() if name not in scheduled}
 
     @functools.cached_property
     def settled(self) -> set[str]:
-        """The injected numbers that no update reads, or that are copied into the state at the start."""
+        """The injected numbers that cannot be changed: no update reads them, or the start has copied them."""
 
         def update(numbers: list[Any], gradient: jax.Array, memory: Any) -> Any:
             changed = {**memory.hyperparams, **dict(zip(self.injected, numbers, strict=True))}
@@ -189,7 +195,9 @@ class Prebuilt:
         return unread | set(filter(self._starts_the_state, self.injected))
 
     def _starts_the_state(self, name: str) -> bool:
-        value, leaves = self._memory.hyperparams[name], jax.tree.leaves(self._memory.inner_state)
+        """Whether some array of the first state is filled with this injected number."""
+        value = self._memory.hyperparams[name]
+        leaves = jax.tree.leaves(self._memory.inner_state)
         if checks.traced((value, leaves)) or np.ndim(value):
             return False
         value = np.asarray(value)
@@ -200,6 +208,7 @@ class Prebuilt:
 
     @functools.cached_property
     def _memory(self) -> Any:
+        """The transformation's first state, for the `SAMPLE` parameters."""
         try:
             with jax.ensure_compile_time_eval(), numpy_promotion():
                 return self.transformation.init(jnp.asarray(SAMPLE))
@@ -212,14 +221,31 @@ def as_step(name: str, value: Any) -> StepRule:
     if isinstance(value, StepRule):
         return value
     if hasattr(value, "init") and hasattr(value, "update"):
-        built = Prebuilt(value)
-        return Optimizer(built, **built.injected)
+        factory = Prebuilt(value)
+        return Optimizer(factory, **factory.injected)
     if callable(value):
         rule = OptaxSchedule(value)
         with jax.ensure_compile_time_eval(), numpy_promotion():
             checks.real(f"the first step of {name}", value(0), NON_NEGATIVE)
         return rule
     return Constant(checks.real(name, value, NON_NEGATIVE))
+
+
+def _split_hyperparameters(factory: Any, given: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The numbers and schedules, checked; and all the other options."""
+    numbers: dict[str, Any] = {}
+    options: dict[str, Any] = {}
+    for name, value in given.items():
+        if isinstance(value, OptaxSchedule) and name.endswith("_fn"):  # optax calls it with its own count
+            options[name] = value.function
+        elif isinstance(value, Schedule) or (name == "learning_rate" and callable(value)):
+            numbers[name] = as_step(name, value)
+        elif paths.is_numeric(value) and not is_key(value) and not _is_no_limit(name, value):
+            within = _valid_range(factory, name, given)
+            numbers[name] = checks.real(f"Optimizer.{name}", value, within, ndim=None)
+        else:
+            options[name] = tuple(value) if isinstance(value, list) else value
+    return numbers, options
 
 
 def _valid_range(factory: Any, name: str, hyperparameters: Mapping[str, Any]) -> Range:
@@ -236,45 +262,56 @@ def _is_no_limit(name: str, value: Any) -> bool:
     return isinstance(value, float) and math.isinf(value) and name not in ("learning_rate", *DECAYS)
 
 
+def _as_written(number: Any) -> Any:
+    """Undo optax's rounding to float32: the shortest decimal that rounds so is what the user wrote."""
+    return number if checks.traced(number) else np.asarray(number).astype(str).astype(float)[()]
+
+
 @functools.cache
-def _shipped() -> dict[str, Any]:
+def _optax_functions() -> dict[str, Any]:
     import optax
 
-    return {k: v for module in (optax.contrib, optax) for k, v in vars(module).items() if callable(v)}
+    modules = (optax.contrib, optax)
+    return {name: value for module in modules for name, value in vars(module).items() if callable(value)}
 
 
 # A sweep builds an optimizer for each point. Each entry keeps its function alive, so that no id is reused.
-_found_plain: dict[str, tuple[Any, list[str]]] = {}
+_untraceable_cache: dict[str, tuple[Any, list[str]]] = {}
 
 
-def _plain_numbers(function: Callable[..., Any], given: dict[str, Any], names: list[str]) -> list[str]:
-    """Those of `names` that cannot be traced: the factory branches on them, or makes shapes of them."""
+def _untraceable(function: Callable[..., Any], given: dict[str, Any], names: list[str]) -> list[str]:
+    """Those of the hyperparameters `names` that must stay plain Python numbers.
+
+    The factory branches on them, or makes shapes of them. They are found by trying to trace one update.
+    """
     if isinstance(function, Prebuilt):
         return [name for name in names if name in function.settled and not checks.traced(given[name])]
-    start = {k: 0.5 if k in names and (callable(v) or checks.traced(v)) else v for k, v in given.items()}
-    key = repr((id(function), [(k, k in names or v) for k, v in given.items()]))
+    varying = [name for name in names if callable(given[name]) or checks.traced(given[name])]
+    concrete = given | dict.fromkeys(varying, 0.5)  # a value that is valid for a rate and for a decay
 
-    def runs(traced: list[str]) -> bool:
+    def can_trace(traced_names: list[str]) -> bool:
         def step(numbers: dict[str, Any], params: jax.Array) -> Any:
-            built = function(**start | numbers)
-            return built.update(params, built.init(params), params)
+            transformation = function(**concrete | numbers)
+            return transformation.update(params, transformation.init(params), params)
 
         try:
             with numpy_promotion():
-                record(step, {name: start[name] for name in traced}, SAMPLE)
+                record(step, {name: concrete[name] for name in traced_names}, SAMPLE)
         except Exception:
             return False
         return True
 
-    if key not in _found_plain:
-        if runs(names):
-            _found_plain[key] = function, []
-        elif runs([]):
-            _found_plain[key] = function, [name for name in names if not runs([name])]
-        else:  # it needs other parameters than the sample
+    # The answer depends on which numbers are given and on the other options, but not on the numbers' values.
+    key = repr((id(function), [(name, name in names or value) for name, value in given.items()]))
+    if key not in _untraceable_cache:
+        if can_trace(names):
+            _untraceable_cache[key] = function, []
+        elif can_trace([]):
+            _untraceable_cache[key] = function, [name for name in names if not can_trace([name])]
+        else:  # it needs other parameters than the sample, so whole numbers are taken for sizes
             return [name for name in names if isinstance(given[name], int)]
-    if moving := [name for name in _found_plain[key][1] if start[name] is not given[name]]:
-        raise InputError(
-            f"this optimizer needs {moving[0]} as a plain number, not a schedule or a traced one"
-        )
-    return _found_plain[key][1]
+    _, untraceable = _untraceable_cache[key]
+    for name in untraceable:
+        if name in varying:
+            raise InputError(f"this optimizer needs {name} as a plain number, not a schedule or a traced one")
+    return untraceable

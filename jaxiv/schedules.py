@@ -1,4 +1,7 @@
-"""Step sizes as functions of t. The first row is t = 1."""
+"""Step sizes as functions of t. The first row is t = 1.
+
+The theorems are those of Chen, Roy, Hu and Balasubramanian (2024), arXiv:2405.19463.
+"""
 
 from collections.abc import Callable
 from typing import Any, ClassVar, Self
@@ -11,6 +14,7 @@ from jaxiv.core import checks
 from jaxiv.core.checks import NON_NEGATIVE, POSITIVE, Range
 from jaxiv.core.config import numpy_promotion
 from jaxiv.core.errors import InputError
+from jaxiv.core.linalg import largest_eigenvalue
 from jaxiv.core.overrides import is_overridden
 from jaxiv.core.spec import Spec, field, number
 from jaxiv.core.types import ArrayLike, Setting, Tree
@@ -24,7 +28,7 @@ class StepRule(Spec):
         return None
 
     def descend(self, params: Tree, gradient: Tree, memory: Tree, t: jax.Array) -> tuple[Tree, Tree]:
-        """The new parameters and the new memory."""
+        """Take step number `t` against the gradient. It returns the new parameters and the new memory."""
         raise NotImplementedError
 
     def resolve(self, setting: Setting, stage: str) -> "StepRule":
@@ -40,16 +44,20 @@ class Schedule(StepRule):
 
     def descend(self, params: Tree, gradient: Tree, memory: Tree, t: jax.Array) -> tuple[Tree, Tree]:
         rate = self(t)
-        return jax.tree.map(lambda p, g: p - rate * g, params, gradient), memory
+        return jax.tree.map(lambda param, slope: param - rate * slope, params, gradient), memory
 
 
 def is_plain(rule: StepRule) -> bool:
-    """Whether its move is `rule(t)` times the gradient."""
+    """Whether the rule's move is just `rule(t)` times the gradient, with no memory."""
     return isinstance(rule, Schedule) and not is_overridden(rule, "descend")
 
 
 class Constant(Schedule):
-    """The same step, `value`, at every t. A float given as a step means this."""
+    """The same step, `value`, at every t. A float given as a step means this.
+
+    >>> Constant(0.1)(1000)
+    0.1
+    """
 
     value: float = number(within=NON_NEGATIVE, tune=POSITIVE, calmer=-1)
 
@@ -58,7 +66,7 @@ class Constant(Schedule):
 
 
 class PowerLaw(Schedule):
-    """`scale * (t + offset) ** -exponent`.
+    """A step that decays as a power of t: `scale * (t + offset) ** -exponent`.
 
     >>> PowerLaw(scale=2.0, exponent=0.5, offset=3.0)(1)
     1.0
@@ -79,7 +87,13 @@ class PowerLaw(Schedule):
 
 
 class FreeForm(Schedule):
-    """Piecewise linear in log t and log step, through `values` at `times`; the end pieces extend."""
+    """A step that is piecewise linear in log t and log step, through `values` at `times`.
+
+    The first and the last piece extend beyond the times. Tuning moves the values, and so finds any shape.
+
+    >>> round(float(FreeForm(times=[1, 100], values=[1.0, 0.01])(10)), 6)
+    0.1
+    """
 
     kind: ClassVar[str] = "free_form"
     times: ArrayLike = number(within=POSITIVE, ndim=1)
@@ -103,23 +117,29 @@ class FreeForm(Schedule):
 
     def __call__(self, t: ArrayLike) -> ArrayLike:
         xp = checks.namespace((self, t))
-        knots, heights = xp.log(self.times), xp.log(self.values)
-        piece = np.arange(len(knots) - 1)
+        log_times = xp.log(self.times)
+        log_values = xp.log(self.values)
+        piece = np.arange(len(log_times) - 1)
         with numpy_promotion():  # t may have any shape
-            covered = xp.clip(
-                (xp.log(t)[..., None] - knots[:-1]) / xp.diff(knots),
+            share_passed = xp.clip(  # of each piece; the end pieces have no outer limit
+                (xp.log(t)[..., None] - log_times[:-1]) / xp.diff(log_times),
                 np.where(piece == 0, -np.inf, 0),
                 np.where(piece == piece[-1], np.inf, 1),
             )
-            return xp.exp(heights[0] + (covered * xp.diff(heights)).sum(-1))
+            return xp.exp(log_values[0] + (share_passed * xp.diff(log_values)).sum(-1))
 
 
 class Theorem1(Schedule):
-    """Theorem 1's constant step, log(T) / (mu T).
+    """The constant step log(T) / (mu T), with which TOSG's error after T steps is of order log(T) / T.
+
+    It is that of Theorem 1 in Chen, Roy, Hu and Balasubramanian (2024), arXiv:2405.19463.
+
+    >>> round(float(Theorem1(horizon=1000, mu=1.0)(1)), 4)
+    0.0069
 
     Args:
         horizon: T; by default the run's steps.
-        mu: By default the problem's.
+        mu: The smallest eigenvalue of E[E[X|Z] E[X|Z]']; by default the problem's.
     """
 
     horizon: float | None = number(None, Range(2.0))
@@ -136,9 +156,14 @@ class Theorem1(Schedule):
 
 
 class Theorem2(StepRule):
-    """Theorem 2's steps, `C * t ** (iota / 2 - 1)`, with C_alpha or C_beta as the stage requires.
+    """The steps `C * t ** (iota / 2 - 1)` for which OTSG's rate is proved, with each stage's own C.
 
-    The constants are so small that the error barely moves; see docs/paper.md.
+    They are those of Theorem 2 in Chen, Roy, Hu and Balasubramanian (2024), arXiv:2405.19463. Its constants
+    are so small that the error barely moves; see docs/paper.md.
+
+    >>> import jaxiv
+    >>> jaxiv.with_defaults(jaxiv.LinearIV(), jaxiv.OTSG(Theorem2(), Theorem2()), steps=1000).beta
+    PowerLaw(scale=0.0078125, exponent=0.95, offset=0.0)
 
     Args:
         iota: The error falls as t^(iota - 1).
@@ -152,15 +177,16 @@ class Theorem2(StepRule):
     vartheta: float = number(4.0, NON_NEGATIVE)
 
     def resolve(self, setting: Setting, stage: str) -> PowerLaw:
-        m = setting.moments
-        xp, d_z = checks.namespace((self, m)), len(m.zz)
+        moments = setting.moments
+        xp = checks.namespace((self, moments))
+        d_z = len(moments.zz)
         if stage == "gamma":
-            scale = m.mu**2 * d_z ** (-1 - 2 * self.kappa) / 128
+            scale = moments.mu**2 * d_z ** (-1 - 2 * self.kappa) / 128
         else:
-            top = xp.linalg.eigvalsh(m.zz)[-1]
+            lambda_z = largest_eigenvalue(moments.zz)
             scale = 0.5 * xp.minimum(
-                d_z ** (-4 * self.kappa - self.vartheta / 2) / (top * self.c_gamma**2),
-                (xp.linalg.norm(m.first_stage, 2) * top) ** -2,
+                d_z ** (-4 * self.kappa - self.vartheta / 2) / (lambda_z * self.c_gamma**2),
+                (xp.linalg.norm(moments.first_stage, 2) * lambda_z) ** -2,
             )
         return PowerLaw(scale, 1 - self.iota / 2)
 

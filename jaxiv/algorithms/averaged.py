@@ -23,10 +23,12 @@ INTERVALS = ("random_scaling", "sandwich")
 
 
 class AveragedState(NamedTuple):
+    """The averaged algorithm's own state, and the running sums over its flattened theta."""
+
     inner: Tree
     mean: jax.Array
     lost: jax.Array  # what rounding dropped from the mean
-    spread: tuple[jax.Array, jax.Array]  # the accumulators of the interval
+    spread: tuple[jax.Array, jax.Array]  # a `means.Spread`, or the sandwich's bread and meat
 
 
 def _averageable(name: str, value: Any) -> Algorithm:
@@ -43,7 +45,14 @@ def _averageable(name: str, value: Any) -> Algorithm:
 class Averaged(Algorithm):
     """The running mean of another algorithm's theta, with an interval for each coefficient.
 
-    Steps that `algorithm` leaves out get defaults suited to averaging.
+        mean_t = (theta_{burn_in + 1} + ... + theta_t) / (t - burn_in)
+
+    This is the averaging of Polyak and Juditsky (1992), and the default interval is that of Lee, Liao, Seo
+    and Shin (2022). Steps that `algorithm` leaves out get defaults suited to averaging.
+
+    >>> import jaxiv
+    >>> jaxiv.with_defaults(jaxiv.LinearIV(), Averaged(jaxiv.OTSG()), steps=1000).algorithm.alpha.exponent
+    0.6
 
     Args:
         algorithm: A gradient method.
@@ -82,7 +91,8 @@ class Averaged(Algorithm):
             raise InputError('the sandwich needs a linear model; use intervals="random_scaling"')
         inner = self.algorithm.init(d_x, d_z)
         theta = self._iterate(inner)
-        zero = jnp.zeros(theta.shape * (2 if self.intervals == "sandwich" else 1))
+        size = len(theta)
+        zero = jnp.zeros((size, size) if self.intervals == "sandwich" else (size,))
         return AveragedState(inner, theta, jnp.zeros_like(theta), (zero, zero))
 
     def step(self, state: AveragedState, row: Row, t: jax.Array) -> AveragedState:
@@ -90,18 +100,21 @@ class Averaged(Algorithm):
         n = jnp.maximum(t - self.burn_in, 1)  # at 1, every accumulator starts afresh
         mean, lost, move = means.add_to_mean(state.mean, state.lost, self._iterate(inner), n)
         if self.intervals == "sandwich":
-            # The structural residual; the one in OTSG's update would make the interval too wide.
-            w, residual = self.algorithm.instrument(state.inner, row), row.y - row.x @ state.mean
+            # The score has the structural residual. That of OTSG's update would make the interval too wide.
+            instrument = self.algorithm.instrument(state.inner, row)
+            score = instrument * (row.y - row.x @ state.mean)
             bread, meat = state.spread
-            score = w * residual
-            spread = bread + (jnp.outer(w, row.x) - bread) / n, meat + (jnp.outer(score, score) - meat) / n
+            bread = bread + (jnp.outer(instrument, row.x) - bread) / n
+            meat = meat + (jnp.outer(score, score) - meat) / n
+            spread = bread, meat
         else:
             spread = means.add_to_spread(state.spread, move, n)
         return AveragedState(inner, mean, lost, spread)
 
     def estimate(self, state: AveragedState) -> Estimate:
         theta, gamma = self.algorithm.estimate(state.inner)
-        return Estimate(ravel_pytree(theta)[1](state.mean), gamma)
+        _, unravel = ravel_pytree(theta)
+        return Estimate(unravel(state.mean), gamma)
 
     def half_width(self, state: AveragedState, t: jax.Array) -> jax.Array:
         n = jnp.maximum(t - self.burn_in, 1)
@@ -112,4 +125,5 @@ class Averaged(Algorithm):
         return means.normal_width(((inverse @ meat) * inverse).sum(1), n, self.level)
 
     def _iterate(self, inner: Tree) -> jax.Array:
+        """The averaged algorithm's present theta, as one vector."""
         return ravel_pytree(self.algorithm.estimate(inner).theta)[0]

@@ -22,7 +22,7 @@ BLOCK_ROWS = 8  # the engine's blocks are rows 1 to 8, 9 to 16, and so on
 
 
 class NoInstrument(InputError, NotImplementedError):
-    pass
+    """The sandwich interval was asked of an algorithm that does not define `instrument`."""
 
 
 def step_size(stage: str = "theta") -> Any:
@@ -31,12 +31,12 @@ def step_size(stage: str = "theta") -> Any:
 
 
 def start(name: str, value: Any, *shape: int) -> jax.Array:
-    """A starting value of this shape: zero if None, and filled if one number."""
+    """The start that the user gave as `name`, in this shape: zero if None, and filled if one number."""
     return jnp.zeros(shape) if value is None else jnp.asarray(checks.shaped(name, value, shape), float)
 
 
 def first_theta(model: Any, theta0: Tree, d_x: int) -> Tree:
-    """The start of an algorithm that takes a `model`."""
+    """Where theta starts in an algorithm that takes a `model`: at `theta0`, or else the model's own start."""
     if model is None:
         return start("theta0", theta0, d_x)
     if theta0 is not None:
@@ -59,13 +59,14 @@ def whole_number(default: Any, low: int) -> Any:
 
 
 def as_parameters(name: str, value: Any) -> Tree:
-    """An array, or any pytree of arrays. A list of plain numbers is one array."""
+    """Check a field that holds an array, or any pytree of arrays. A list of plain numbers is one array."""
     if isinstance(value, list | tuple) and all(isinstance(v, int | float) for v in value):
         return checks.real(name, value, ndim=None)
     return jax.tree.map(lambda leaf: checks.real(name, leaf, ndim=None), value)
 
 
 def as_function(name: str, value: Any) -> Any:
+    """Check a field that holds a function or a model."""
     if not callable(value):
         raise InputError(f"{name} must be a function, or a model such as jaxiv.MLP(), got {value!r}")
     return value
@@ -132,13 +133,13 @@ class Algorithm(Spec):
         return None
 
     def estimate(self, state: Any) -> Estimate:
-        """Called only at checkpoints. By default, the state's `theta` and `gamma`."""
-        find = state.get if isinstance(state, dict) else lambda name: getattr(state, name, None)
-        if find("theta") is None:
+        """The estimate that a state holds; by default its `theta` and `gamma`. Only checkpoints call it."""
+        theta = _entry(state, "theta")
+        if theta is None:
             raise InputError(
                 f"the state of {type(self).__name__} has no theta; name it so, or define estimate(state)"
             )
-        return Estimate(find("theta"), find("gamma"))
+        return Estimate(theta, _entry(state, "gamma"))
 
     def half_width(self, state: Any, t: jax.Array) -> jax.Array | None:
         """Half the width of a confidence interval for each coefficient, if the algorithm has one."""
@@ -157,7 +158,7 @@ class Algorithm(Spec):
         raise NoInstrument(f"{type(self).__name__} has no instrument(), which the sandwich needs")
 
     def regression(self) -> Callable[[Tree, jax.Array], jax.Array] | None:
-        """g(theta, x), or None if it is x.theta."""
+        """The model g(theta, x) that predicts y, or None if it is x.theta."""
         return None
 
     def first_stage_function(self) -> Callable[[Tree, jax.Array], jax.Array] | None:
@@ -165,21 +166,30 @@ class Algorithm(Spec):
         return None
 
     def default_step(self, setting: Setting, stage: str) -> StepRule:
-        """The step used where a `step_size` field is left out."""
-        return defaults.first_stage(setting) if stage == "gamma" else defaults.second_stage(setting)
+        """The step used where a `step_size` field of this `stage` is left out. By default it is OTSG's."""
+        return defaults.first_stage_step(setting) if stage == "gamma" else defaults.otsg_step(setting)
 
     def resolve(self, setting: Setting) -> Self:
-        """A copy in which every step is explicit."""
+        """A copy in which every step is explicit: none is left to a default or depends on the problem."""
         changes = {}
-        for f in dataclasses.fields(self):
-            rule, stage = getattr(self, f.name), f.metadata.get("stage", "theta")
-            if rule is None and "stage" in f.metadata:
-                changes[f.name] = self.default_step(setting, stage)
-            elif isinstance(rule, StepRule) and (resolved := rule.resolve(setting, stage)) is not rule:
-                changes[f.name] = resolved
+        for spec_field in dataclasses.fields(self):
+            rule = getattr(self, spec_field.name)
+            stage = spec_field.metadata.get("stage", "theta")
+            if rule is None and "stage" in spec_field.metadata:
+                changes[spec_field.name] = self.default_step(setting, stage)
+            elif isinstance(rule, StepRule):
+                resolved = rule.resolve(setting, stage)
+                if resolved is not rule:
+                    changes[spec_field.name] = resolved
         return self.replace(**changes) if changes else self
 
 
 def block_step_of(algorithm: Algorithm, backend: str) -> BlockStep | None:
-    own = "block_step" in vars(type(algorithm)) or is_built_in_class(type(algorithm))
-    return algorithm.block_step(backend) if own else None
+    """The algorithm's `block_step`, unless a user's subclass merely inherits it and may step otherwise."""
+    applies = "block_step" in vars(type(algorithm)) or is_built_in_class(type(algorithm))
+    return algorithm.block_step(backend) if applies else None
+
+
+def _entry(state: Any, name: str) -> Any:
+    """The key or the attribute `name` of a state, or None."""
+    return state.get(name) if isinstance(state, dict) else getattr(state, name, None)

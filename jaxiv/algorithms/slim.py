@@ -13,20 +13,22 @@ from jaxiv.algorithms import defaults
 from jaxiv.algorithms.base import Algorithm, as_function, as_parameters, first_theta, step_size, where
 from jaxiv.core import checks
 from jaxiv.core.errors import InputError
+from jaxiv.core.linalg import smallest_eigenvalue
 from jaxiv.core.spec import field
 from jaxiv.core.types import ArrayLike, Row, Setting, Tree
 from jaxiv.models import FeatureBasis
 from jaxiv.schedules import StepRule
 
-RIDGE = (
-    0.05  # of the instruments' mean square; without it, features that are seldom met would get huge weights
-)
+# Of the instruments' mean square. Without it, whitening would give huge weights to features seldom met.
+RIDGE = 0.05
 
 
 class SLIMState(NamedTuple):
+    """Theta, the two means that are being summed for its next update, and the step rule's memory."""
+
     theta: Tree
     jacobian: jax.Array  # M, of shape (instruments, coefficients), while its batch is summed
-    moment: jax.Array  # m, likewise
+    moment: jax.Array  # m, of shape (instruments,), while its batch is summed
     memory: Tree
 
 
@@ -38,20 +40,26 @@ def _batches(name: str, value: Any) -> tuple[int, ...]:
 
 
 def _weight(name: str, value: Any) -> Any:
-    return (
-        checks.choice(name, value, ["whiten"]) if isinstance(value, str) else checks.real(name, value, ndim=2)
-    )
+    if isinstance(value, str):
+        return checks.choice(name, value, ["whiten"])
+    return checks.real(name, value, ndim=2)
 
 
 class SLIM(Algorithm):
-    """Descends the GMM objective, for a linear or a nonlinear g, with no second sample.
+    """Stochastic descent of the GMM objective, for a linear or a nonlinear g, with no second sample.
 
     One batch of rows gives M = mean z grad g(theta, x)', and the next m = mean z (g(theta, x) - y). They are
     independent, so this step is unbiased:
 
         theta <- theta - alpha_k M' W m
 
-    `steps` counts rows, as for every algorithm. alpha counts updates k, one for each pair of batches.
+    `steps` counts rows, as for every algorithm. alpha counts updates k, one for each pair of batches. This is
+    the first-order form of SLIM in arXiv:2510.20996.
+
+    >>> import jaxiv
+    >>> one_update = SLIM(batch=(1, 1), alpha=0.25)
+    >>> jaxiv.replay(one_update, z=[1.0, 1.0], x=[2.0, 0.0], y=[0.0, 4.0]).theta  # 0.25 * 2 * 4
+    array([2.])
 
     Args:
         model: A differentiable g(theta, x) with pytree parameters. None means x.theta.
@@ -73,18 +81,26 @@ class SLIM(Algorithm):
     def __post_init__(self) -> None:
         super().__post_init__()
         if isinstance(self.weight, np.ndarray):
-            square = self.weight.shape[0] == self.weight.shape[1] and np.allclose(self.weight, self.weight.T)
-            if not square or np.linalg.eigvalsh(self.weight)[0] < -1e-12 * self.weight.trace():
+            rows, columns = self.weight.shape
+            symmetric = rows == columns and np.allclose(self.weight, self.weight.T)
+            if not symmetric or smallest_eigenvalue(self.weight) < -1e-12 * self.weight.trace():
                 raise InputError("SLIM.weight must be symmetric and positive semi-definite")
 
     def resolve(self, setting: Setting) -> Self:
-        if not isinstance(self.weight, str):
-            return super().resolve(setting)
-        _, (z, _) = defaults.on_draws(setting, Partial(SLIM._slopes, self.replace(weight=None)))
-        xp, second_moments = checks.namespace(z), z.T @ z / len(z)
+        if isinstance(self.weight, str):
+            return self.replace(weight=self._whitening_weight(setting)).resolve(setting)
+        return super().resolve(setting)
+
+    def _whitening_weight(self, setting: Setting) -> ArrayLike:
+        """The inverse second moment of the instruments, with a ridge."""
+        _, (z, _) = defaults.on_draws(
+            setting, Partial(SLIM._instruments_and_slope, self.replace(weight=None))
+        )
+        xp = checks.namespace(z)
+        second_moments = z.T @ z / len(z)
         ridge = RIDGE * second_moments.trace() / len(second_moments)
         weight = xp.linalg.inv(second_moments + ridge * xp.eye(len(second_moments)))
-        return self.replace(weight=(weight + weight.T) / 2).resolve(setting)
+        return (weight + weight.T) / 2
 
     def init(self, d_x: int, d_z: int) -> SLIMState:
         theta = first_theta(self.model, self.theta0, d_x)
@@ -102,7 +118,8 @@ class SLIM(Algorithm):
         z = self._features(row.z, len(slope))
 
         in_first_batch = position < jacobian_rows
-        jacobian, moment = (jnp.where(position == 0, 0, sums) for sums in (state.jacobian, state.moment))
+        jacobian = jnp.where(position == 0, 0, state.jacobian)
+        moment = jnp.where(position == 0, 0, state.moment)
         jacobian += jnp.outer(jnp.where(in_first_batch, z, 0) / jacobian_rows, slope)
         moment += z * jnp.where(in_first_batch, 0, fitted - row.y) / moment_rows
 
@@ -116,19 +133,20 @@ class SLIM(Algorithm):
         return self.model
 
     def default_step(self, setting: Setting, stage: str) -> StepRule:
-        if self.model is None and self.instruments is None:
-            return defaults.two_batches(setting, self.weight, self.batch)
-        return defaults.from_draws(
-            setting, Partial(SLIM._slopes, self), self.weight, self.batch, self.model is None
-        )
+        linear = self.model is None
+        if linear and self.instruments is None:
+            return defaults.slim_step(setting, self.weight, self.batch)
+        of_row = Partial(SLIM._instruments_and_slope, self)
+        return defaults.slim_step_from_draws(setting, of_row, self.weight, self.batch, linear)
 
-    def _slopes(self, row: Row) -> tuple[jax.Array, jax.Array]:
-        """The instruments, and the gradient of g at the start."""
+    def _instruments_and_slope(self, row: Row) -> tuple[jax.Array, jax.Array]:
+        """A row's instruments, and the gradient of g there at the first theta."""
         theta = first_theta(self.model, self.theta0, len(row.x))
-        slope = ravel_pytree(jax.grad(self.model or jnp.vdot)(theta, row.x))[0]
+        slope, _ = ravel_pytree(jax.grad(self.model or jnp.vdot)(theta, row.x))
         return self._features(row.z, len(slope)), slope
 
     def _features(self, z: jax.Array, coefficients: int) -> jax.Array:
+        """The instruments that are used: z itself, or features of it."""
         if self.instruments is None:
             return FeatureBasis().features(z) if coefficients > len(z) else z
         return getattr(self.instruments, "features", self.instruments)(z)

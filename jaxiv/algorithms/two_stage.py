@@ -1,4 +1,4 @@
-"""Algorithm 2 (OTSG), and the CSO update that it stabilises."""
+"""OTSG and CSO, which learn a first stage and theta together, from one sample of x for each z."""
 
 import functools
 from typing import Any
@@ -18,22 +18,33 @@ from jaxiv.schedules import StepRule, is_plain
 
 
 def _array_or_tree(name: str, value: Any) -> Tree:
-    """Lists of plain numbers, however deep, are one array."""
-    nested = jax.tree.leaves(value, is_leaf=lambda part: not isinstance(part, list | tuple))
-    plain = all(np.ndim(part) == 0 and paths.is_numeric(part) for part in nested)
-    return checks.real(name, value, ndim=None) if plain else as_parameters(name, value)
+    """Check a field that holds a pytree of arrays. Lists of plain numbers, however deep, are one array."""
+    entries = jax.tree.leaves(value, is_leaf=lambda node: not isinstance(node, list | tuple))
+    all_numbers = all(np.ndim(entry) == 0 and paths.is_numeric(entry) for entry in entries)
+    return checks.real(name, value, ndim=None) if all_numbers else as_parameters(name, value)
 
 
-def _in_turn(errors: jax.Array, overlaps: jax.Array, rates: jax.Array) -> jax.Array:
-    """Each row's error when its turn comes, from those at the start: every step before it has moved it."""
-    errors, overlaps = jax.lax.optimization_barrier((errors, overlaps))  # or each turn would compute them
-    found: list[jax.Array] = []
-    for k, error in enumerate(errors):
-        found.append(error - sum(rates[j] * overlaps[k, j] * found[j] for j in range(k)))
-    return jnp.stack(found)
+def _sequential_residuals(at_start: jax.Array, overlaps: jax.Array, rates: jax.Array) -> jax.Array:
+    """The residual that each row of a block has when its turn comes, from those `at_start` of the block.
+
+    The step on row j has by then moved row k's by -rates[j] * overlaps[k, j] * (row j's residual).
+    """
+    at_start, overlaps = jax.lax.optimization_barrier((at_start, overlaps))  # or each turn would compute them
+    residuals: list[jax.Array] = []
+    for k, residual in enumerate(at_start):
+        residuals.append(residual - sum(rates[j] * overlaps[k, j] * residuals[j] for j in range(k)))
+    return jnp.stack(residuals)
+
+
+def _project_onto_ball(gamma: Tree, radius: ArrayLike) -> Tree:
+    norm_sq = sum(jnp.atleast_1d(leaf**2).sum(0).sum() for leaf in jax.tree.leaves(gamma))
+    shrink = radius / jnp.sqrt(jnp.maximum(norm_sq, radius**2))
+    return jax.tree.map(lambda leaf: leaf * shrink, gamma)
 
 
 class _TwoStage(Algorithm):
+    """Learns gamma to predict x from z, and moves theta along that prediction, x_hat."""
+
     alpha: Any = step_size("theta")
     beta: Any = step_size("gamma")
     theta0: ArrayLike = number(None, ndim=None)
@@ -44,47 +55,46 @@ class _TwoStage(Algorithm):
     def init(self, d_x: int, d_z: int) -> State:
         theta = start("theta0", self.theta0, d_x)
         if self.first_stage is None:
-            gamma = start(
-                "gamma0",
-                checks.real("gamma0", 0 if self.gamma0 is None else self.gamma0, ndim=None),
-                d_z,
-                d_x,
-            )
+            gamma0 = checks.real("gamma0", 0 if self.gamma0 is None else self.gamma0, ndim=None)
+            gamma = start("gamma0", gamma0, d_z, d_x)
         else:
             gamma = learned.start(self.first_stage, self.gamma0, d_x, d_z)
         return State(theta, gamma, (self.alpha.init(theta), self.beta.init(gamma)))
 
     def step(self, state: State, row: Row, t: jax.Array) -> State:
-        theta, gamma, (of_theta, of_gamma) = state
+        theta, gamma, (theta_memory, gamma_memory) = state
         x_hat = self.instrument(state, row)  # both updates read the old gamma
         chex.assert_equal_shape([x_hat, row.x])  # a lone regressor would broadcast
         residual = self.regressor(x_hat, row) @ theta - row.y
-        theta, of_theta = self.alpha.descend(theta, residual * x_hat, of_theta, t)
+        theta, theta_memory = self.alpha.descend(theta, residual * x_hat, theta_memory, t)
         if self.first_stage_function() is None and is_plain(self.beta):  # scale the vector, not the matrix
             gamma = gamma - jnp.outer(row.z, self.beta(t) * (x_hat - row.x))
         else:
-            gamma, of_gamma = self.beta.descend(gamma, self._slope(gamma, row.z, x_hat - row.x), of_gamma, t)
+            gradient = self._first_stage_gradient(gamma, row.z, x_hat - row.x)
+            gamma, gamma_memory = self.beta.descend(gamma, gradient, gamma_memory, t)
         if self.radius is not None:
-            square = sum(jnp.atleast_1d(a**2).sum(0).sum() for a in jax.tree.leaves(gamma))
-            shrink = self.radius / jnp.sqrt(jnp.maximum(square, self.radius**2))
-            gamma = jax.tree.map(lambda a: a * shrink, gamma)
-        return State(theta, gamma, (of_theta, of_gamma))
+            gamma = _project_onto_ball(gamma, self.radius)
+        return State(theta, gamma, (theta_memory, gamma_memory))
 
     def block_step(self, backend: str) -> BlockStep | None:
-        plain = (
-            is_plain(self.alpha) and is_plain(self.beta) and self.radius is None and self.first_stage is None
-        )
-        return self._over_block if plain and backend == "gpu" else None  # a CPU gains under a tenth
+        if backend != "gpu":  # a CPU gains under a tenth
+            return None
+        plain_steps = is_plain(self.alpha) and is_plain(self.beta)
+        return self._step_block if plain_steps and self.radius is None and self.first_stage is None else None
 
-    def _over_block(self, state: State, rows: Row, t: jax.Array) -> State:
-        """Gamma is read twice and written once, however many rows there are."""
-        (theta, gamma, memory), (z, x, y, _) = state, rows
-        alphas, betas = jax.vmap(self.alpha)(t), jax.vmap(self.beta)(t)
-        misses = _in_turn(z @ gamma - x, z @ z.T, betas)
-        x_hats = x + misses
+    def _step_block(self, state: State, rows: Row, t: jax.Array) -> State:
+        """`step` over a stack of rows. Gamma is read twice and written once, however many rows there are."""
+        theta, gamma, memory = state
+        z, x, y, _ = rows
+        alphas = jax.vmap(self.alpha)(t)
+        betas = jax.vmap(self.beta)(t)
+        x_residuals = _sequential_residuals(z @ gamma - x, z @ z.T, betas)
+        x_hats = x + x_residuals
         regressors = jax.vmap(self.regressor)(x_hats, rows)
-        residuals = _in_turn(regressors @ theta - y, regressors @ x_hats.T, alphas)
-        return State(theta - (alphas * residuals) @ x_hats, gamma - z.T @ (betas[:, None] * misses), memory)
+        y_residuals = _sequential_residuals(regressors @ theta - y, regressors @ x_hats.T, alphas)
+        theta = theta - (alphas * y_residuals) @ x_hats
+        gamma = gamma - z.T @ (betas[:, None] * x_residuals)
+        return State(theta, gamma, memory)
 
     def instrument(self, state: State, row: Row) -> jax.Array:
         h = self.first_stage_function()
@@ -98,10 +108,13 @@ class _TwoStage(Algorithm):
             return learned.default_step(self, setting, stage)
         return super().default_step(setting, stage)
 
-    def _slope(self, gamma: Tree, z: jax.Array, miss: jax.Array) -> Tree:
-        """The gradient of |x_hat - x|^2 / 2 in gamma."""
+    def _first_stage_gradient(self, gamma: Tree, z: jax.Array, x_residual: jax.Array) -> Tree:
+        """The gradient of |x_hat - x|^2 / 2 in gamma, given x_hat - x."""
         h = self.first_stage_function()
-        return jnp.outer(z, miss) if h is None else jax.vjp(lambda gamma: h(gamma, z), gamma)[1](miss)[0]
+        if h is None:
+            return jnp.outer(z, x_residual)
+        _, pull_back = jax.vjp(lambda gamma: h(gamma, z), gamma)
+        return pull_back(x_residual)[0]
 
     def regressor(self, x_hat: jax.Array, row: Row) -> jax.Array:
         """What theta multiplies in the residual."""
@@ -109,10 +122,13 @@ class _TwoStage(Algorithm):
 
 
 class OTSG(_TwoStage):
-    """One-sample two-stage stochastic gradient (Algorithm 2).
+    """One-sample two-stage stochastic gradient: a streaming form of two-stage least squares.
 
         theta <- theta - alpha_t gamma' z (z' gamma theta - y)
         gamma <- gamma - beta_t z (z' gamma - x')
+
+    Gamma regresses x on z, while theta regresses y on the prediction gamma' z. No matrix is inverted. This is
+    Algorithm 2 of Chen, Roy, Hu and Balasubramanian (2024), arXiv:2405.19463.
 
     >>> from jaxiv import PowerLaw
     >>> OTSG(alpha=PowerLaw(1.0, 0.9, offset=50), beta=0.01).beta
@@ -132,9 +148,17 @@ class OTSG(_TwoStage):
 
 
 class CSO(_TwoStage):
-    """OTSG with the observed x in the residual. It can diverge until gamma nears gamma*.
+    """The update from conditional stochastic optimisation: `OTSG` with the observed x in the residual.
 
         theta <- theta - alpha_t gamma' z (x' theta - y)
+        gamma <- gamma - beta_t z (z' gamma - x')
+
+    It can diverge until gamma nears gamma*. Chen, Roy, Hu and Balasubramanian (2024), arXiv:2405.19463,
+    compare it with OTSG.
+
+    >>> import jaxiv
+    >>> jaxiv.replay(CSO(0.25, 0.1, theta0=1.0, gamma0=1.0), z=[1.0], x=[2.0], y=[4.0]).theta
+    array([1.5])
 
     Args:
         alpha, beta, theta0, gamma0, radius, first_stage: As in `OTSG`.
@@ -145,4 +169,4 @@ class CSO(_TwoStage):
 
     def default_step(self, setting: Setting, stage: str) -> StepRule:
         linear = stage == "theta" and self.first_stage is None
-        return defaults.observed_residual(setting) if linear else super().default_step(setting, stage)
+        return defaults.cso_step(setting) if linear else super().default_step(setting, stage)

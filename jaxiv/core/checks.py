@@ -1,4 +1,7 @@
-"""Checks of user input. They run on the host, so that an error comes before any compilation."""
+"""Checks of user input. They run on the host, so that an error comes before any compilation.
+
+Most take the `name` that an error should call the value by, and return the value in its usual type.
+"""
 
 import decimal
 import math
@@ -33,6 +36,8 @@ class Range(NamedTuple):
 
 
 class _Brief(reprlib.Repr):
+    """A short `repr` for messages, which also copes with an integer too long to print."""
+
     def repr_int(self, x: int, level: int) -> str:
         return str(x) if abs(x) < 10**20 else shown(x)
 
@@ -66,32 +71,33 @@ def real(name: str, value: Any, within: Range = REAL, ndim: int | None = 0) -> A
     if array.dtype.kind not in "fiu":
         raise InputError(f"{name} must be {wanted}, got {_Brief().repr(value)}")
     if ndim is not None and array.ndim != ndim:
-        wanted += f" with {ndim} {'axis' if ndim == 1 else 'axes'}" if ndim else ""
+        if ndim:
+            wanted += f" with {ndim} {'axis' if ndim == 1 else 'axes'}"
         raise InputError(f"{name} must be {wanted}, got shape {array.shape}")
     if traced(array):
         return array
     array = np.asarray(array, np.float64)
+    _check_range(name, array, within)
+    return float(array) if array.ndim == 0 else array
+
+
+def _check_range(name: str, array: np.ndarray, within: Range) -> None:
     above = array > within.low if within.open_low else array >= within.low
     bad = ~(np.isfinite(array) & above & (array <= within.high))
     if bad.any():
         where = f" at index {np.argwhere(bad)[0].tolist()}" if array.ndim else ""
         raise InputError(f"{name} must be {within}, got {array[bad][0]:g}{where}")
-    return float(array) if array.ndim == 0 else array
 
 
 def confidence(name: str, value: Any) -> float:
-    """The level of an interval."""
+    """`value` as the level of a confidence interval."""
     return real(name, value, Range(0.01, 0.9999))
 
 
 def count(name: str, value: Any, low: int = 1, high: int | None = None) -> int:
     """`value` as an int. A whole float such as 1e5 is accepted."""
-    if (
-        isinstance(value, np.ndarray | jax.Array)
-        and value.ndim == 0
-        and not traced(value)
-        and jnp.issubdtype(value.dtype, np.number)
-    ):
+    is_array = isinstance(value, np.ndarray | jax.Array) and not traced(value)
+    if is_array and value.ndim == 0 and jnp.issubdtype(value.dtype, np.number):
         value = value.item()
     is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
     if not (is_number and abs(value) < math.inf and value == int(value)):
@@ -104,7 +110,7 @@ def count(name: str, value: Any, low: int = 1, high: int | None = None) -> int:
 
 
 def shown(number: int) -> str:
-    """For a message. Python will not print a very long integer, nor make it a float."""
+    """An integer as a message shows it. Python will not print a very long one, nor make it a float."""
     return f"{number:,}" if abs(number) < 10**20 else f"{decimal.Decimal(number):.3g}"
 
 
@@ -128,6 +134,7 @@ def choice(name: str, value: Any, valid: Iterable[str]) -> str:
 
 
 def flag(name: str, value: Any) -> bool:
+    """`value` as a bool. A number or a word is refused."""
     if not isinstance(value, bool | np.bool_):
         raise InputError(f"{name} must be true or false, got {value!r}")
     return bool(value)
@@ -152,5 +159,6 @@ def shaped(name: str, value: Any, shape: tuple[int, ...]) -> Any:
 
 
 def identified(d_x: int, d_z: int) -> None:
+    """Refuse a model with fewer instruments than regressors."""
     if d_z < d_x:
         raise InputError(f"fewer instruments than regressors: d_z = {d_z} is below d_x = {d_x}")

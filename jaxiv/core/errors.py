@@ -1,9 +1,12 @@
 """The errors and warnings that jaxiv raises on purpose."""
 
 import difflib
+import inspect
 import os
 import warnings
 from collections.abc import Iterable
+
+MOST_LISTED = 40  # valid names in one message, which is a few lines of a terminal
 
 
 class JaxivError(Exception):
@@ -23,12 +26,13 @@ class JaxivWarning(UserWarning):
 
 
 def warn(message: str) -> None:
-    """Warn at the caller's line, not at ours."""
-    import inspect
-
-    package, level, frame = os.path.dirname(os.path.dirname(__file__)), 1, inspect.currentframe()
+    """Give a `JaxivWarning` that points at the user's line: the first frame outside this package."""
+    package = os.path.dirname(os.path.dirname(__file__))
+    frame = inspect.currentframe()
+    level = 1
     while frame is not None and frame.f_code.co_filename.startswith(package + os.sep):
-        level, frame = level + 1, frame.f_back
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, JaxivWarning, stacklevel=level)
 
 
@@ -36,7 +40,7 @@ def unknown(what: str, name: object, valid: Iterable[str]) -> InputError:
     """The error for a misspelt name: the nearest matches, then the choices."""
     choices = list(valid)
     folded = {choice.casefold(): choice for choice in choices}
-    near = [repr(folded[m]) for m in difflib.get_close_matches(str(name).casefold(), folded, n=3)]
+    near = [repr(folded[match]) for match in difflib.get_close_matches(str(name).casefold(), folded, n=3)]
     hint = f"; did you mean {' or '.join(near)}?" if near else "."
-    listed = ", ".join(choices[:40]) + (", ..." if len(choices) > 40 else "")
+    listed = ", ".join(choices[:MOST_LISTED]) + (", ..." if len(choices) > MOST_LISTED else "")
     return InputError(f"unknown {what} {name!r}{hint} Valid: {listed or 'none'}")

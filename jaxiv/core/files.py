@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxiv.core.errors import StorageError
 
-PARTIAL = ".partial"
+PARTIAL = ".partial"  # ends the name of a file that is still being written
 
 
 def write_atomically(path: Path, content: bytes | memoryview) -> None:
@@ -36,10 +36,10 @@ def write_atomically(path: Path, content: bytes | memoryview) -> None:
 
 
 def make_folder(path: Path) -> None:
-    """With its parents, and so that it survives a power cut."""
-    new = [folder for folder in (path, *path.parents) if not folder.exists()]
+    """Create a folder and its parents, so that they survive a power cut."""
+    missing = [folder for folder in (path, *path.parents) if not folder.exists()]
     path.mkdir(parents=True, exist_ok=True)
-    for folder in new:
+    for folder in missing:
         _sync(folder.parent)
 
 
@@ -54,6 +54,7 @@ def _sync(folder: Path) -> None:
 
 
 def refuse_existing(path: Path, overwrite: bool) -> None:
+    """Raise if something is at `path`, unless the user has asked to overwrite it."""
     if path.exists() and not overwrite:
         raise StorageError(
             f"{path} exists; choose another place, or overwrite it (--overwrite, overwrite=True)"
@@ -61,6 +62,7 @@ def refuse_existing(path: Path, overwrite: bool) -> None:
 
 
 def read_bytes(path: Path) -> bytes:
+    """The content of a file, or a `StorageError` that says why it cannot be read."""
     try:
         return path.read_bytes()
     except OSError as error:
@@ -68,7 +70,14 @@ def read_bytes(path: Path) -> bytes:
 
 
 def read_arrays(content: bytes, path: Path, newest: int, remedy: str) -> dict[str, np.ndarray]:
-    """The arrays of a versioned .npz file. Its checksums catch damage, and nothing is unpickled."""
+    """The arrays of a versioned .npz file. Its checksums catch damage, and nothing is unpickled.
+
+    Args:
+        content: The file's bytes.
+        path: Where they came from, for messages.
+        newest: The latest format version that can be read.
+        remedy: What to tell the user if the file is damaged.
+    """
     try:
         with np.lib.npyio.NpzFile(io.BytesIO(content), allow_pickle=False) as file:
             arrays = dict(file)
@@ -80,6 +89,7 @@ def read_arrays(content: bytes, path: Path, newest: int, remedy: str) -> dict[st
 
 
 def check_version(version: Any, newest: int, path: Path) -> None:
+    """Refuse a saved file whose format version is invalid, or later than `newest`."""
     if not isinstance(version, int | np.integer) or version < 1:
         raise StorageError(f"{path} has no valid format version (found {version!r})")
     if version > newest:

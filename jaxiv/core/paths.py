@@ -13,6 +13,7 @@ S = TypeVar("S", bound=Spec)
 
 
 def is_numeric(value: Any) -> bool:
+    """Whether it is a real number or an array. A bool is neither."""
     return isinstance(value, numbers.Real | np.ndarray | jax.Array) and not isinstance(value, bool)
 
 
@@ -26,12 +27,14 @@ def walk(spec: Spec, prefix: str = "") -> Iterator[tuple[str, Any, Mapping[str, 
 
 def assign(spec: S, changes: Mapping[str, Any]) -> S:
     """A checked copy with the dotted fields changed, all at once."""
-    own = {name: value for name, value in changes.items() if "." not in name}
+    direct: dict[str, Any] = {}
     nested: dict[str, dict[str, Any]] = {}
     for name, value in changes.items():
         head, dot, rest = name.partition(".")
         if dot:
             nested.setdefault(head, {})[rest] = value
+        else:
+            direct[name] = value
     current = spec.values_by_name()
-    own |= {head: assign(current[head], inner) for head, inner in nested.items()}
-    return spec.replace(**own) if own else spec
+    direct |= {head: assign(current[head], inner_changes) for head, inner_changes in nested.items()}
+    return spec.replace(**direct) if direct else spec

@@ -19,11 +19,11 @@ from jaxiv.core.errors import InputError
 def field(default: Any = MISSING, convert: Callable[[str, Any], Any] | None = None, **metadata: Any) -> Any:
     """A field whose value passes through `convert(name, value)`, unless it is a default of None.
 
-    One added after a release is `kw_only`, so that the fields of users' subclasses keep their positions.
+    `metadata` is kept with the field: `static=True` keeps it out of the leaves. A field that is added after a
+    release takes `kw_only=True`, so that the fields of users' subclasses keep their positions.
     """
-    return dataclasses.field(
-        default=default, kw_only=metadata.pop("kw_only", False), metadata={"convert": convert, **metadata}
-    )
+    kw_only = metadata.pop("kw_only", False)
+    return dataclasses.field(default=default, kw_only=kw_only, metadata={"convert": convert, **metadata})
 
 
 def number(
@@ -51,12 +51,12 @@ def number(
 
 
 def size(default: Any = MISSING, low: int = 1, high: int = limits.DIMENSION) -> Any:
-    """A whole number that sets a shape: static, so each new value compiles."""
+    """A field for a whole number that sets a shape. It is static, so each new value compiles."""
     return field(default, lambda name, value: checks.count(name, value, low, high), static=True)
 
 
 def option(default: Any, *, among: tuple[str, ...], or_function: bool = False) -> Any:
-    """One of a few words, or a function if `or_function`."""
+    """A static field that takes one of the words `among`, or also a function if `or_function`."""
 
     def convert(name: str, value: Any) -> Any:
         return value if or_function and callable(value) else checks.choice(name, value, among)
@@ -75,7 +75,7 @@ class Spec:
 
     kind: ClassVar[str]
     __dataclass_fields__: ClassVar[dict[str, dataclasses.Field[Any]]]
-    _static: ClassVar[dict[str, bool]]
+    _static: ClassVar[dict[str, bool]]  # for each field, whether it is declared static
     _computed: ClassVar[frozenset[str]]  # the fields with `init=False`
     # These are set on an instance whose class has a user's `__post_init__`.
     _arguments: ClassVar[Mapping[str, Any]] = {}  # the fields that it changed, as they were given
@@ -90,20 +90,23 @@ class Spec:
             )
         dataclasses.dataclass(frozen=True, eq=False, init="__init__" not in vars(cls))(cls)
         cls.kind = vars(cls).get("kind", cls.__name__.lower())
-        cls._static = {
-            f.name: f.metadata.get("static", f.type in (int, bool, "int", "bool"))
-            for f in dataclasses.fields(cls)
-        }
-        cls._computed = frozenset(f.name for f in dataclasses.fields(cls) if not f.init)
-        if cls.__post_init__.__module__.partition(".")[0] != "jaxiv" and "values_by_name" not in vars(cls):
+        fields = dataclasses.fields(cls)
+        cls._static = {declared.name: _is_static(declared) for declared in fields}
+        cls._computed = frozenset(declared.name for declared in fields if not declared.init)
+        has_users_post_init = cls.__post_init__.__module__.partition(".")[0] != "jaxiv"
+        if has_users_post_init and "values_by_name" not in vars(cls):
             cls.__init__ = _remembering(cls.__init__)  # type: ignore[method-assign]
         jax.tree_util.register_pytree_with_keys(cls, cls._flatten, cls._unflatten)
 
     def __post_init__(self) -> None:
-        for f in dataclasses.fields(self):
-            convert, value = f.metadata.get("convert"), getattr(self, f.name)
-            if convert and not (value is None and f.default is None):
-                object.__setattr__(self, f.name, convert(f"{type(self).__name__}.{f.name}", value))
+        """Pass each field through its `convert`, which checks it."""
+        for declared in dataclasses.fields(self):
+            convert = declared.metadata.get("convert")
+            value = getattr(self, declared.name)
+            if convert and not (value is None and declared.default is None):
+                object.__setattr__(
+                    self, declared.name, convert(f"{type(self).__name__}.{declared.name}", value)
+                )
 
     def values_by_name(self) -> dict[str, Any]:
         """The arguments that would build this again."""
@@ -117,25 +120,27 @@ class Spec:
         return type(self)(**{**values, **self._arguments, **changes})
 
     def _metadata(self, name: str) -> Mapping[str, Any]:
-        return (
-            {**self.__dataclass_fields__[name].metadata, "static": self._static[name]}
-            if name in self._static
-            else {}
-        )
+        """What the field's specifier declared, and whether it is static. It is empty for any other name."""
+        if name not in self._static:
+            return {}
+        return {**self.__dataclass_fields__[name].metadata, "static": self._static[name]}
 
     def __eq__(self, other: object) -> bool:
-        (mine, shape), (theirs, other_shape) = jax.tree.flatten(self), jax.tree.flatten(other)
-        return operator.eq(shape, other_shape) and all(map(np.array_equal, mine, theirs))
+        leaves, structure = jax.tree.flatten(self)
+        other_leaves, other_structure = jax.tree.flatten(other)
+        return operator.eq(structure, other_structure) and all(map(np.array_equal, leaves, other_leaves))
 
     def __hash__(self) -> int:
         return hash(type(self))
 
     def _flatten(self) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
-        children, fixed = [], []
+        """The children with their keys; and as JAX's auxiliary data, their names and the static values."""
+        children, static_values = [], []
         for name, static in self._static.items():
             value = getattr(self, name)
+            # A function is static, unless it is a pytree itself, as a `Partial` or a model is.
             if static or isinstance(value, str) or (callable(value) and jax.tree_util.all_leaves([value])):
-                fixed.append((name, value))
+                static_values.append((name, value))
             else:
                 children.append((jax.tree_util.GetAttrKey(name), value))
         for name in self._derived:
@@ -143,20 +148,26 @@ class Spec:
             if name in self._derived_arrays:
                 children.append((jax.tree_util.GetAttrKey(name), value))
             else:
-                fixed.append((name, _comparable(value)))
+                static_values.append((name, _comparable(value)))
         if self._derived:
-            fixed += [("_derived", self._derived), ("_derived_arrays", self._derived_arrays)]
-        return children, (tuple(key.name for key, _ in children), tuple(fixed))
+            static_values += [("_derived", self._derived), ("_derived_arrays", self._derived_arrays)]
+        return children, (tuple(key.name for key, _ in children), tuple(static_values))
 
     @classmethod
     def _unflatten(cls, aux: tuple[Any, ...], children: Any) -> Self:
-        # JAX rebuilds pytrees around placeholders, which must not meet the checks.
-        spec = object.__new__(cls)
-        vars(spec).update(zip(aux[0], children, strict=True), **dict(aux[1]))
+        child_names, static_values = aux
+        spec = object.__new__(cls)  # JAX rebuilds pytrees around placeholders, which must not meet the checks
+        attributes = vars(spec)
+        attributes.update(zip(child_names, children, strict=True))
+        attributes.update(static_values)
         for name in spec._derived:
-            if isinstance(held := vars(spec)[name], _ByIdentity):
-                vars(spec)[name] = held.value
+            if isinstance(attributes[name], _ByIdentity):
+                attributes[name] = attributes[name].value
         return spec
+
+
+def _is_static(declared: dataclasses.Field[Any]) -> bool:
+    return declared.metadata.get("static", declared.type in (int, bool, "int", "bool"))
 
 
 class _ByIdentity:
@@ -173,6 +184,7 @@ class _ByIdentity:
 
 
 def _comparable(value: Any) -> Any:
+    """The value in a form that JAX can hash and compare, as static data must be."""
     try:
         hash(value)
     except TypeError:
@@ -203,7 +215,7 @@ def _remembering(init: Callable[..., None]) -> Callable[..., None]:
 
 
 def _holds_only_arrays(value: Any) -> bool:
-    """Python's whole numbers do not count: they may be sizes. Nor does an empty cache."""
+    """Whether a derived attribute can be made of leaves. An int may be a size, and an empty dict a cache."""
     leaves = jax.tree.leaves(value)
     return bool(leaves) and all(
         isinstance(leaf, float | np.floating | jax.Array)

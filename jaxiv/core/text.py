@@ -9,14 +9,23 @@ MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+SAMPLE_BYTES = 4096  # in which zero bytes are counted: many lines, and quick to scan
 
 
 def marked_encoding(head: bytes) -> str | None:
-    """From a byte-order mark, or from the zero bytes of UTF-16. None if the file does not say."""
+    """The encoding of a file that starts with `head`, or None if those bytes do not say.
+
+    A byte-order mark says it. So do the zero bytes of UTF-16, which fill every other place in Latin text.
+    """
     for mark, encoding in MARKS.items():
         if head.startswith(mark):
             return encoding
-    even, odd = head[:4096:2].count(0), head[1:4096:2].count(0)
-    if max(even, odd) > len(head[:4096]) / 4 and min(even, odd) < max(even, odd) / 10:
-        return "utf-16-le" if odd > even else "utf-16-be"
+    sample = head[:SAMPLE_BYTES]
+    even_zeros = sample[::2].count(0)
+    odd_zeros = sample[1::2].count(0)
+    fewer, more = sorted((even_zeros, odd_zeros))
+    if (
+        more > len(sample) / 4 and fewer < more / 10
+    ):  # over half the places of one parity, and few of the other
+        return "utf-16-le" if odd_zeros > even_zeros else "utf-16-be"
     return None

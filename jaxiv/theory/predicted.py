@@ -15,14 +15,18 @@ from jaxiv.problems import Problem, StatefulProblem
 from jaxiv.problems.base import row_law
 from jaxiv.schedules import is_plain
 from jaxiv.theory import closed, two_stage
-from jaxiv.theory.stretches import Stretches, through
-from jaxiv.theory.two_stage import Curve, Noise
+from jaxiv.theory.stretches import Stretches, accumulate
+from jaxiv.theory.two_stage import Curve, ErrorMoments, Run
 
 MOST_STEPS = 2**31 - 1
-DOUBT = 0.1  # the largest share of the error that may be only roughly known
+# When to trust a prediction. These were chosen by simulation; benchmarks/predicted.py checks them elsewhere.
+LARGEST_DOUBT = 0.1  # the share of the error that may be only roughly known
 EARLIEST = 100  # before this step, single rows still matter
 EARLY = 1000  # before this one the rough parts are rougher, so they count twice
-STEP_BY_STEP = 100_000  # of TOSG
+# How much each stretch of time adds to those before it, which trades time for accuracy.
+TWO_STAGE_GROWTH = 0.12
+TOSG_GROWTH = 0.01  # it keeps TOSG's error within 0.5% of the exact one
+STEP_BY_STEP = 100_000  # the horizon up to which TOSG's recursion is quick enough to take every step
 
 
 @full_precision()
@@ -48,15 +52,11 @@ def predicted_error(
         steps: One step, or several, up to two billion.
         check: Warn if a listed step comes before `trusted_from`. Under `jit` or `grad` nothing is checked.
     """
-    wanted = _listed(steps)
-    time, found = _curve(problem, algorithm, wanted.ravel())
-    if check and not checks.traced(found) and (first := _trusted(time, found)) > wanted.min():
-        warn(
-            "the first-order prediction cannot be trusted "
-            + (f"before step {first:,.0f}" if first < np.inf else f"up to step {wanted.max():,.0f}")
-            + ", as the errors there are large enough to feed on themselves; check=False silences this"
-        )
-    return time.at(wanted, found.error)
+    wanted = _checked_steps(steps)
+    stretches, curve = _predict(problem, algorithm, wanted.ravel())
+    if check and not checks.traced(curve):
+        _warn_if_untrusted(_first_trusted(stretches, curve), wanted)
+    return stretches.at(wanted, curve.error)
 
 
 def trusted_from(problem: Problem, algorithm: Algorithm, steps: int = 10**9) -> float:
@@ -66,14 +66,13 @@ def trusted_from(problem: Problem, algorithm: Algorithm, steps: int = 10**9) -> 
     step 1,000 a twentieth. For OTSG and CSO it is never before step 100.
 
     Args:
-        problem: As in `predicted_error`.
-        algorithm: Likewise.
+        problem, algorithm: As in `predicted_error`.
         steps: The horizon.
     """
-    return _trusted(*_curve(problem, algorithm, _listed(steps).ravel()))
+    return _first_trusted(*_predict(problem, algorithm, _checked_steps(steps).ravel()))
 
 
-def _listed(steps: ArrayLike) -> np.ndarray:
+def _checked_steps(steps: ArrayLike) -> np.ndarray:
     if checks.traced(steps):
         raise InputError("the steps cannot be traced; give them as plain numbers")
     wanted = np.asarray(checks.real("steps", steps, checks.Range(1.0, MOST_STEPS), None))
@@ -82,12 +81,39 @@ def _listed(steps: ArrayLike) -> np.ndarray:
     return wanted
 
 
-def _trusted(time: Stretches, found: Curve) -> float:
-    doubtful = time.ends[~(found.doubt <= DOUBT * found.error) | ~np.isfinite(found.error)]
-    return float(time.ends[time.ends > doubtful.max(initial=0)].min(initial=np.inf))
+def _first_trusted(stretches: Stretches, curve: Curve) -> float:
+    """The end of the first stretch after the last doubtful one, or infinity."""
+    trusted = (curve.doubt <= LARGEST_DOUBT * curve.error) & np.isfinite(curve.error)
+    last_doubtful = stretches.ends[~trusted].max(initial=0)
+    return float(stretches.ends[stretches.ends > last_doubtful].min(initial=np.inf))
 
 
-def _curve(problem: Problem, algorithm: Any, steps: np.ndarray) -> tuple[Stretches, Curve]:
+def _warn_if_untrusted(first_trusted: float, steps: np.ndarray) -> None:
+    if first_trusted <= steps.min():
+        return
+    span = f"before step {first_trusted:,.0f}" if first_trusted < np.inf else f"up to step {steps.max():,.0f}"
+    warn(
+        f"the first-order prediction cannot be trusted {span}, as the errors there are large enough to feed "
+        "on themselves; check=False silences this"
+    )
+
+
+def _predict(problem: Problem, algorithm: Any, steps: np.ndarray) -> tuple[Stretches, Curve]:
+    """Stretches of time that reach the last of `steps`, and the error at the end of each."""
+    _check_covered(problem, algorithm)
+    setting = Setting(functools.partial(closed.moments_with_tails, problem), int(steps.max()))
+    algorithm = algorithm.resolve(setting)
+    rules = [getattr(algorithm, name) for name in ("alpha", "beta") if hasattr(algorithm, name)]
+    if not all(map(is_plain, rules)):
+        raise InputError("the prediction needs plain schedules, not an optax transformation")
+    predict = _predict_tosg if isinstance(algorithm, TOSG) else _predict_two_stage
+    with np.errstate(all="ignore"):  # steps that are too large overflow, to NaN or a negative number
+        stretches, curve = predict(problem, algorithm, steps)
+        error = checks.namespace(curve.error).where(curve.error >= 0, curve.error, np.inf)
+    return stretches, curve._replace(error=error)
+
+
+def _check_covered(problem: Problem, algorithm: Algorithm) -> None:
     if not isinstance(problem, Problem):
         raise InputError(f"the problem must be a jaxiv.Problem, got {problem!r}")
     if isinstance(problem, StatefulProblem) or problem.truth().theta is None:
@@ -103,75 +129,89 @@ def _curve(problem: Problem, algorithm: Any, steps: np.ndarray) -> tuple[Stretch
             raise InputError(f"the prediction does not cover an algorithm with a {name}")
     if isinstance(algorithm, TOSG):
         closed.check_gaussian(problem)
-    algorithm = algorithm.resolve(
-        Setting(functools.partial(closed.moments_with_tails, problem), int(steps.max()))
-    )
-    rules = [getattr(algorithm, name) for name in ("alpha", "beta") if hasattr(algorithm, name)]
-    if not all(map(is_plain, rules)):
-        raise InputError("the prediction needs plain schedules, not an optax transformation")
-    m, star = problem.moments(), problem.truth().theta
-    theta0 = checks.shaped("theta0", _or_zero(algorithm.theta0), star.shape)
-    with np.errstate(all="ignore"):  # steps that are too large give an infinite error
-        if isinstance(algorithm, TOSG):
-            time, error = _tosg(problem, algorithm, m, theta0 - star, steps)
-            return time, Curve(_overflowed(error), np.zeros(len(error)))
-        if not checks.traced(m) and not np.isfinite(closed.twosls_covariance(m)).all():
-            raise InputError("the prediction needs a linear first stage that identifies theta")
-        time = Stretches.of(steps, rules, 0.12)
-        starts = theta0, checks.shaped("gamma0", _or_zero(algorithm.gamma0), m.zx.shape)
-        given, otsg = (m, _noise(problem, m, star), star, starts), isinstance(algorithm, OTSG)
-        if checks.traced((given, time.rates)):  # as one program, also under a bare `grad`
-            error, doubt = _compiled_curve(given, time.rates, tuple(time.counts.tolist()), otsg)
-        else:
-            error, doubt = two_stage.curve(*given, time, otsg)
-        doubt = doubt * np.where(time.ends < EARLY, 2, 1)
-        return time, Curve(_overflowed(error), doubt + np.where(time.ends < EARLIEST, np.inf, 0))
 
 
-@jax.jit(static_argnums=(2, 3))
-def _compiled_curve(given: Any, rates: list[jax.Array], counts: tuple[int, ...], otsg: bool) -> Curve:
-    m, noise, star, starts = given
+def _start(name: str, value: ArrayLike, shape: tuple[int, ...]) -> ArrayLike:
+    """An algorithm's start as an array of this shape. None is zero."""
+    return checks.shaped(name, checks.real("the start", 0.0 if value is None else value, ndim=None), shape)
+
+
+def _predict_two_stage(problem: Problem, algorithm: Any, steps: np.ndarray) -> tuple[Stretches, Curve]:
+    moments = problem.moments()
+    theta_star = problem.truth().theta
+    theta0 = _start("theta0", algorithm.theta0, theta_star.shape)
+    if not checks.traced(moments) and not np.isfinite(closed.twosls_covariance(moments)).all():
+        raise InputError("the prediction needs a linear first stage that identifies theta")
+    stretches = Stretches.of(steps, [algorithm.alpha, algorithm.beta], TWO_STAGE_GROWTH)
+    gamma0 = _start("gamma0", algorithm.gamma0, moments.zx.shape)
+    run = Run(moments, _error_moments(problem, moments, theta_star), theta_star, theta0, gamma0)
+    is_otsg = isinstance(algorithm, OTSG)
+    if checks.traced((run, stretches.rates)):
+        curve = _compiled_curve(run, stretches.rates, tuple(stretches.counts.tolist()), is_otsg)
+    else:
+        curve = two_stage.curve(run, stretches, is_otsg)
+    doubt = curve.doubt * np.where(stretches.ends < EARLY, 2, 1)
+    doubt = doubt + np.where(stretches.ends < EARLIEST, np.inf, 0)
+    return stretches, curve._replace(doubt=doubt)
+
+
+@jax.jit(static_argnames=("counts", "is_otsg"))
+def _compiled_curve(run: Run, rates: list[jax.Array], counts: tuple[int, ...], is_otsg: bool) -> Curve:
+    """`two_stage.curve` as one program. A bare `grad` would otherwise compile each operation on its own."""
     with full_precision():
-        return two_stage.curve(
-            m, noise, star, starts, Stretches(np.cumsum(counts), np.array(counts), rates), otsg
-        )
+        return two_stage.curve(run, Stretches(np.cumsum(counts), np.array(counts), rates), is_otsg)
 
 
-def _overflowed(error: ArrayLike) -> ArrayLike:
-    return checks.namespace(error).where(error >= 0, error, np.inf)
-
-
-def _or_zero(start: ArrayLike) -> ArrayLike:
-    return checks.real("the start", 0.0 if start is None else start, ndim=None)
-
-
-def _noise(problem: Problem, m: Moments, star: ArrayLike) -> Noise:
+def _error_moments(problem: Problem, moments: Moments, theta_star: ArrayLike) -> ErrorMoments:
+    """With u the structural error, and q the first stage's error times theta*."""
     if row_law(problem).independent_errors:
-        return Noise(m.uu * m.zz, m.xu @ star * m.zz, star @ (m.xx - m.fitted) @ star * m.zz)
+        uq = moments.xu @ theta_star
+        qq = theta_star @ (moments.xx - moments.fitted) @ theta_star
+        return ErrorMoments(uu=moments.uu * moments.zz, uq=uq * moments.zz, qq=qq * moments.zz)
     z, x, y, _ = closed.sample_rows(problem)
-    zu, zq = z * (y - x @ star)[:, None], z * ((x - z @ m.first_stage) @ star)[:, None]
-    if not checks.traced(zu) and (np.abs(zu.mean(0)) > 5 * zu.std(0) / len(z) ** 0.5 + 1e-6).any():
-        raise InputError("the prediction needs valid instruments, and these are correlated with the error")
-    return Noise(m.zzuu, zu.T @ zq / len(z), zq.T @ zq / len(z))
+    zu = z * (y - x @ theta_star)[:, None]
+    zq = z * ((x - z @ moments.first_stage) @ theta_star)[:, None]
+    if not checks.traced(zu):
+        allowed = 5 * zu.std(0) / len(z) ** 0.5 + 1e-6  # five standard errors, and float32's rounding
+        if (np.abs(zu.mean(0)) > allowed).any():
+            raise InputError(
+                "the prediction needs valid instruments, and these are correlated with the error"
+            )
+    return ErrorMoments(uu=moments.zzuu, uq=zu.T @ zq / len(z), qq=zq.T @ zq / len(z))
 
 
-def _tosg(
-    problem: Problem, algorithm: TOSG, m: Moments, error: ArrayLike, steps: np.ndarray
-) -> tuple[Any, Any]:
-    """`tosg_error`'s recursion. For many steps it is taken in H's eigenvectors, where a diagonal will do."""
-    if (last := int(steps.max())) <= STEP_BY_STEP:
-        every = Stretches(np.arange(1.0, last + 1), np.ones(last), [])
-        return every, closed.tosg_error(problem, algorithm.alpha, last, algorithm.theta0)
-    time = Stretches.of(steps, [algorithm.alpha], 0.01)
-    xp, d = checks.namespace((m, error, time.rates)), len(error)
-    h, axes = xp.linalg.eigh(m.h)
-    s, start = ((m.xx @ axes) * axes).sum(0), error @ axes
-    # The state is the squares, the means, and a constant one.
-    squares = np.eye(2 * d + 1)[:, :d]
-    drift = xp.diag(xp.concatenate([2 * h, h, np.zeros(1)]))
-    reach = xp.concatenate([s, -2 * m.xu @ axes, m.uu * np.ones(1)])
-    noise = squares @ (xp.outer(s, reach) + 2 * (h**2)[:, None] * squares.T)
-    a = time.rates[0][:, None, None]
-    whole, _ = time.repeated(a * drift - a**2 * noise)
-    states = through(lambda x, now: x - now[0] @ x, xp.concatenate([start**2, start, np.ones(1)]), (whole,))
-    return time, states[:, :d].sum(1)
+def _predict_tosg(problem: Problem, algorithm: Any, steps: np.ndarray) -> tuple[Stretches, Curve]:
+    """The exact recursion of `tosg_error`, which leaves no doubt."""
+    theta_star = problem.truth().theta
+    first_error = _start("theta0", algorithm.theta0, theta_star.shape) - theta_star
+    horizon = int(steps.max())
+    if horizon <= STEP_BY_STEP:
+        stretches = Stretches(np.arange(1.0, horizon + 1), np.ones(horizon), [])
+        error = closed.tosg_error(problem, algorithm.alpha, horizon, algorithm.theta0)
+    else:
+        stretches = Stretches.of(steps, [algorithm.alpha], TOSG_GROWTH)
+        error = _tosg_over_stretches(problem.moments(), first_error, stretches)
+    return stretches, Curve(error, doubt=np.zeros(len(error)))
+
+
+def _tosg_over_stretches(moments: Moments, first_error: ArrayLike, stretches: Stretches) -> ArrayLike:
+    """`tosg_error`'s recursion along the eigenvectors of H, where the second moment's diagonal is enough.
+
+    The state is the error's mean square along each eigenvector, its mean along each, and a constant one.
+    """
+    xp = checks.namespace((moments, first_error, stretches.rates))
+    d_x = len(first_error)
+    eigenvalues, axes = xp.linalg.eigh(moments.h)
+    x_variances = ((moments.xx @ axes) * axes).sum(0)
+    embed_squares = np.eye(2 * d_x + 1)[:, :d_x]
+
+    pull = xp.diag(xp.concatenate([2 * eigenvalues, eigenvalues, np.zeros(1)]))
+    to_residual_variance = xp.concatenate([x_variances, -2 * moments.xu @ axes, moments.uu * np.ones(1)])
+    noise = xp.outer(x_variances, to_residual_variance) + 2 * (eigenvalues**2)[:, None] * embed_squares.T
+    alpha = stretches.rates[0][:, None, None]
+    transition = stretches.repeated(alpha * pull - alpha**2 * (embed_squares @ noise))
+
+    first_mean = first_error @ axes
+    start = xp.concatenate([first_mean**2, first_mean, np.ones(1)])
+    states = accumulate(lambda state, shrink: state - shrink @ state, start, transition.shrink)
+    return states[:, :d_x].sum(1)

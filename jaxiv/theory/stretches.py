@@ -1,9 +1,14 @@
-"""Linear recursions over billions of steps: time is cut into stretches, each with a constant step."""
+"""Linear recursions over billions of steps, without taking each step.
+
+Time is cut into stretches that grow geometrically, and each schedule is held at its mean over a stretch.
+Within one, the recursion x <- x - shrink x + noise repeats the same step, so n steps take log2(n) doublings.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxiv.core import checks
@@ -11,82 +16,147 @@ from jaxiv.core.tracing import is_built_in
 from jaxiv.core.types import ArrayLike, Tree
 from jaxiv.schedules import OptaxSchedule, Schedule
 
-MOST_LISTED = 128  # steps that end a stretch; any others are interpolated
-BEFORE = np.array([0, 0.003, 0.01, 0.03])  # an error forgets quickly, so the last steps before one count most
-JUMP = 1.15  # a stretch is halved while its step changes by more
+# Each of these trades the number of stretches, and so the time, for accuracy.
+MOST_LISTED = 128  # of the steps asked for end a stretch; any others are interpolated
+# Stretches also end these shares before a listed step: an error forgets quickly, so those steps count most.
+SHORTLY_BEFORE = np.array([0, 0.003, 0.01, 0.03])
+LARGEST_JUMP = 1.15  # a stretch is halved while a step size changes by a larger factor within it
+MOST_HALVINGS = 10
+SAMPLES = 5  # of each schedule in each stretch
+
+
+class Transition(NamedTuple):
+    """What some steps do to a state x, in each stretch: x <- x - shrink x + noise.
+
+    The identity is kept out of `shrink`, as it would round a small step away.
+
+    Attributes:
+        shrink: Of shape (stretch, n, n).
+        noises: The covariances of several noises that are followed apart, of shape (noise, stretch, n, n).
+    """
+
+    shrink: ArrayLike
+    noises: ArrayLike
+
+    def then(self, later: "Transition") -> "Transition":
+        """These steps, followed by the `later` ones."""
+        shrunk_on_left = self.noises - later.shrink @ self.noises
+        return Transition(
+            shrink=self.shrink + later.shrink - later.shrink @ self.shrink,
+            noises=shrunk_on_left - shrunk_on_left @ later.shrink.mT + later.noises,
+        )
 
 
 class Stretches(NamedTuple):
+    """A partition of the steps from 1 to some horizon.
+
+    Attributes:
+        ends: The last step of each stretch.
+        counts: How many steps each has.
+        rates: For each schedule, its mean over each stretch.
+    """
+
     ends: np.ndarray
     counts: np.ndarray
-    rates: list[ArrayLike]  # each schedule's mean
+    rates: list[ArrayLike]
 
     @classmethod
     def of(cls, steps: np.ndarray, schedules: Sequence[Schedule], growth: float) -> "Stretches":
-        """Up to the last of `steps`. Each is at most `growth` times as long as all before it."""
-        listed = np.unique(steps)
-        if len(listed) > MOST_LISTED:
-            listed = listed[np.geomspace(1, len(listed), MOST_LISTED).round().astype(int) - 1]
-        spaced = np.exp(np.arange(0, np.log(listed[-1]), np.log1p(growth)))
-        edges = np.unique(np.round([0, *spaced, *np.outer(listed, 1 - BEFORE).ravel()]))
-        for turns_left in range(10, -1, -1):
-            times = np.linspace(edges[:-1] + 1, edges[1:], 5).round()
-            each = [_values(schedule, times) for schedule in schedules]
-            if checks.traced(each) or not turns_left:
+        """Stretches up to the last of `steps`, each at most `growth` times as long as all before it."""
+        edges = _geometric_edges(steps, growth)
+        for halvings in range(MOST_HALVINGS + 1):
+            times = np.linspace(edges[:-1] + 1, edges[1:], SAMPLES).round()
+            samples = [_evaluate(schedule, times) for schedule in schedules]
+            if checks.traced(samples) or halvings == MOST_HALVINGS:
                 break
-            if not (jumps := np.any([one.max(0) > JUMP * one.min(0) for one in each], 0)).any():
+            jumps = np.any([rates.max(0) > LARGEST_JUMP * rates.min(0) for rates in samples], 0)
+            if not jumps.any():
                 break
-            edges = np.union1d(edges, times[[0, -1]].sum(0)[jumps] // 2)
-        return cls(edges[1:], np.diff(edges).astype(np.int64), [one.mean(0) for one in each])
+            middles = (times[0] + times[-1]) // 2
+            edges = np.union1d(edges, middles[jumps])
+        return cls(edges[1:], np.diff(edges).astype(np.int64), [rates.mean(0) for rates in samples])
 
     def at(self, steps: np.ndarray, values: ArrayLike) -> ArrayLike:
-        """From the values at the ends."""
+        """Interpolate `values`, which are given at the ends, at `steps`."""
         return checks.namespace(values).interp(np.log(steps), np.log(self.ends), values)
 
-    def repeated(self, shrink: ArrayLike, noises: ArrayLike = None) -> tuple[ArrayLike, ArrayLike]:
-        """For steps x <- x - shrink x + noise, the same for each whole stretch, by doubling.
+    def at_middles(self, first: ArrayLike, at_ends: ArrayLike) -> ArrayLike:
+        """The matrix that each stretch's steps see on average, from its `first` value and those `at_ends`."""
+        at_starts = checks.namespace((first, at_ends)).concatenate([first[None], at_ends[:-1]])
+        end_weight = ((self.counts - 1) / (2 * self.counts))[:, None, None]
+        return (1 - end_weight) * at_starts + end_weight * at_ends
 
-        `shrink` is (stretch, n, n), and `noises` are covariances (kind, stretch, n, n). The identity is kept
-        out, as it would round a small step away.
-        """
-        power = [shrink, np.zeros((0, *shrink.shape)) if noises is None else noises]
-        total = [np.zeros(a.shape) for a in power]
-        left = self.counts >> np.arange(int(self.counts.max()).bit_length())[:, None]
-        if checks.traced(power):
-
-            def turn(carry: Any, left: jax.Array) -> tuple[Any, None]:
-                (total, power), left = carry, left[:, None, None]
-                return (
-                    _then(total, [left % 2 * a for a in power]),
-                    _then(power, [(left > 1) * a for a in power]),
-                ), None
-
-            return tuple(jax.lax.scan(turn, jax.tree.map(jax.numpy.asarray, (total, power)), left)[0][0])
-        power = [np.array(a) for a in power]
-        for counts in left:  # the same, but only on the stretches that it changes
-            for into, chosen in ((total, counts % 2 == 1), (power, counts > 1)):
-                first, second = ([a[..., chosen, :, :] for a in pair] for pair in (into, power))
-                into[0][chosen], into[1][:, chosen] = _then(first, second)
-        return total[0], total[1]
+    def repeated(self, shrink: ArrayLike, noises: ArrayLike = None) -> Transition:
+        """The `Transition` over each whole stretch, from that of one step in it, by repeated squaring."""
+        one_step = Transition(shrink, np.zeros((0, *shrink.shape)) if noises is None else noises)
+        # Row k holds the counts without their k lowest bits.
+        shifted_counts = self.counts >> np.arange(int(self.counts.max()).bit_length())[:, None]
+        repeat = _repeat_traced if checks.traced(one_step) else _repeat_on_host
+        return repeat(one_step, shifted_counts)
 
 
-def _then(first: Sequence[ArrayLike], second: Sequence[ArrayLike]) -> list[ArrayLike]:
-    """The shrink and the noises of two runs of steps, one after the other."""
-    (a, p), (b, q) = first, second
-    half = p - b @ p
-    return [a + b - b @ a, half - half @ b.mT + q]
+def accumulate(step: Callable[[Tree, Tree], Tree], state: Tree, inputs: Tree) -> Tree:
+    """Apply `step(state, input)` along the leading axis of `inputs`, and stack the state after each.
 
+    It is a scan under a trace, and otherwise a loop in NumPy, which compiles nothing.
+    """
+    if checks.traced((state, inputs)):
 
-def through(step: Callable[[Tree, Tree], Tree], state: Tree, each: Tree) -> Tree:
-    """The state after every stretch, stacked. `each` has a leading axis of stretches."""
-    if checks.traced((state, each)):
-        start = jax.tree.map(lambda a: jax.numpy.asarray(a, float), state)
-        return jax.lax.scan(lambda *pair: (step(*pair),) * 2, start, each)[1]
-    states = [state := step(state, one) for one in zip(*each, strict=True)]
+        def scan_step(state: Tree, stretch_input: Tree) -> tuple[Tree, Tree]:
+            state = step(state, stretch_input)
+            return state, state
+
+        return jax.lax.scan(scan_step, jax.tree.map(lambda leaf: jnp.asarray(leaf, float), state), inputs)[1]
+    leaves, structure = jax.tree.flatten(inputs)
+    states = []
+    for stretch_leaves in zip(*leaves, strict=True):
+        state = step(state, jax.tree.unflatten(structure, stretch_leaves))
+        states.append(state)
     return jax.tree.map(lambda *leaves: np.stack(leaves), *states)
 
 
-def _values(schedule: Schedule, t: np.ndarray) -> ArrayLike:
+def _geometric_edges(steps: np.ndarray, growth: float) -> np.ndarray:
+    """0, geometrically spaced steps, and the listed `steps` with a few shortly before each."""
+    listed = np.unique(steps)
+    if len(listed) > MOST_LISTED:
+        listed = listed[np.geomspace(1, len(listed), MOST_LISTED).round().astype(int) - 1]
+    spaced = np.exp(np.arange(0, np.log(listed[-1]), np.log1p(growth)))
+    return np.unique(np.round([0, *spaced, *np.outer(listed, 1 - SHORTLY_BEFORE).ravel()]))
+
+
+def _repeat_traced(one_step: Transition, shifted_counts: np.ndarray) -> Transition:
+    """At each bit, take in the power where the bit is set, and square it. A zero transition does nothing."""
+
+    def double(carry: tuple[Transition, Transition], counts: jax.Array) -> tuple[Any, None]:
+        total, power = carry
+        counts = counts[:, None, None]
+        total = total.then(Transition(*(counts % 2 * part for part in power)))
+        power = power.then(Transition(*((counts > 1) * part for part in power)))
+        return (total, power), None
+
+    nothing = Transition(*(np.zeros(part.shape) for part in one_step))
+    (total, _), _ = jax.lax.scan(double, jax.tree.map(jnp.asarray, (nothing, one_step)), shifted_counts)
+    return total
+
+
+def _repeat_on_host(one_step: Transition, shifted_counts: np.ndarray) -> Transition:
+    """The same as `_repeat_traced`, but in place, and only on the stretches that each bit changes."""
+    total = Transition(*(np.zeros(part.shape) for part in one_step))
+    power = Transition(*(np.array(part) for part in one_step))
+
+    def append_power(target: Transition, chosen: np.ndarray) -> None:
+        earlier = Transition(target.shrink[chosen], target.noises[:, chosen])
+        later = Transition(power.shrink[chosen], power.noises[:, chosen])
+        target.shrink[chosen], target.noises[:, chosen] = earlier.then(later)
+
+    for counts in shifted_counts:
+        append_power(total, counts % 2 == 1)
+        append_power(power, counts > 1)
+    return total
+
+
+def _evaluate(schedule: Schedule, t: np.ndarray) -> ArrayLike:
+    """The schedule at an array of steps. A user's or optax's may only take one step at a time."""
     if is_built_in(schedule) and not isinstance(schedule, OptaxSchedule):
         return schedule(t)
     values = jax.vmap(schedule)(t.ravel()).reshape(t.shape)

@@ -1,14 +1,18 @@
-"""The mean squared error of OTSG and CSO, to first order.
+"""The mean squared error of OTSG and CSO at every horizon, to first order and without simulation.
 
-Write X = G'Z + e and S = E ZZ', and let u be the structural error. With d = theta - theta* and
+Both learn a first stage gamma, with step beta, and theta, with step alpha, from the same rows. Write
+X = G'Z + e and S = E ZZ', and let u = Y - X.theta* be the structural error. With d = theta - theta* and
 v = (gamma - G) theta*, dropping products of errors leaves a linear system around gamma's mean M:
 
-    OTSG:  d <- d - a (K d + M'S v - M'z (u + q)),   K = M'SM + C,   q = e.theta*
-    CSO:   d <- d - a (K d - M'z u),                 K = M'SG
-           v <- v - b (S v - z q)
+    OTSG:  d <- d - alpha (K d + M'S v - M'z (u + q)),   K = M'SM + C,   q = e.theta*
+    CSO:   d <- d - alpha (K d - M'z u),                 K = M'SG
+    both:  v <- v - beta (S v - z q)
 
-C is the variance that gamma's noise gives x_hat. It also pushes OTSG's mean, by C theta*. The noise of the
-rows grows with the errors themselves, and that is added at the size which it has for Gaussian rows.
+C is the variance that gamma's noise gives x_hat = gamma'z. It also pushes OTSG's mean, by C theta*. The noise
+of the rows grows with the errors themselves, and that "feedback" is added at its size for Gaussian rows.
+
+`curve` follows the mean and the covariance of (d, v) in four passes. Time is cut into `Stretches`, and every
+array that varies over time has a leading axis of stretches.
 """
 
 from typing import NamedTuple
@@ -17,109 +21,240 @@ import numpy as np
 
 from jaxiv.core import checks
 from jaxiv.core.types import ArrayLike, Moments
-from jaxiv.theory.stretches import Stretches, through
+from jaxiv.theory.stretches import Stretches, Transition, accumulate
+
+TINY = 1e-300  # under a square root, whose derivative at zero is infinite
 
 
-class Noise(NamedTuple):
-    """E[Z Z' u u], E[Z Z' u q] and E[Z Z' q q]."""
+class ErrorMoments(NamedTuple):
+    """E[Z Z' u u], E[Z Z' u q] and E[Z Z' q q]: the covariances of the noises that drive the system."""
 
     uu: ArrayLike
     uq: ArrayLike
     qq: ArrayLike
 
 
+class Run(NamedTuple):
+    """The problem's moments and its truth, and where the algorithm starts."""
+
+    moments: Moments
+    errors: ErrorMoments
+    theta_star: ArrayLike
+    theta0: ArrayLike
+    gamma0: ArrayLike
+
+
 class Curve(NamedTuple):
-    """At the end of each stretch."""
+    """At the end of each stretch, E|theta - theta*|^2, and the size of its parts that are roughly known."""
 
     error: ArrayLike
-    doubt: ArrayLike  # the size of the parts that are only roughly known
+    doubt: ArrayLike
 
 
-def curve(
-    m: Moments,
-    noise: Noise,
-    star: ArrayLike,
-    starts: tuple[ArrayLike, ArrayLike],
-    time: Stretches,
-    otsg: bool,
-) -> Curve:
-    xp, (d_z, d_x) = checks.namespace((m, noise, star, starts, time.rates)), m.zx.shape
-    a, b = (rate[:, None, None] for rate in time.rates)
-    limit, own = m.first_stage, m.xx - m.fitted
-    gap, spread = _first_stage(m, starts[1] - limit, time)
-    mean = limit + gap
-    cross, square = mean.mT @ m.zz, mean.mT @ m.zz @ mean
-    extra = spread[:, None, None] * own
+class FirstStagePath(NamedTuple):
+    """Gamma in the middle of each stretch."""
 
-    # The same rows drive both stages. The correlation of their errors pushes the mean, and slows CSO.
-    curvature = square + extra if otsg else cross @ limit
-    linked = cross @ _correlation(m, mean, curvature, time)
-    both_ways = xp.trace(linked, axis1=1, axis2=2)[:, None, None] * np.eye(d_x)
-    if otsg:
-        pushes = [cross @ gap @ star, extra @ star + (both_ways + linked) @ (m.xu + own @ star / 2)]
-    else:
-        pushes, curvature = [0 * both_ways[:, 0], both_ways @ m.xu], curvature - both_ways @ own
+    mean: ArrayLike  # M
+    bias: ArrayLike  # M - G
+    variance: ArrayLike  # C, as a multiple of the covariance of e
 
-    # The state is d, v, and two constant ones, through which the mean is pushed.
-    top = a * xp.concatenate([curvature, cross * otsg, xp.stack(pushes, -1)], -1)
+
+class Drift(NamedTuple):
+    """What moves the mean of d in each stretch: d <- d - alpha (curvature d + coupling v + both pushes)."""
+
+    curvature: ArrayLike  # K
+    coupling: ArrayLike
+    push_of_start: ArrayLike  # from gamma's mean, which has not reached G yet
+    push_of_noise: ArrayLike  # from gamma's noise; it is only roughly known
+
+
+class Stretch(NamedTuple):
+    """What a whole stretch does to the state (d, v, 1, 1), whose two constants carry the two pushes."""
+
+    shrink: ArrayLike
+    noise: ArrayLike  # the covariance that u and q add
+    # The covariances that feedback adds for each unit of its variance:
+    per_theta_residual: ArrayLike  # in theta's residual
+    per_gamma_residual: ArrayLike  # in gamma's residual, times theta*
+    per_x_hat_noise: ArrayLike  # in the product of theta's residual with the noise of x_hat
+
+
+class State(NamedTuple):
+    """The law of the state (d, v, 1, 1)."""
+
+    means: ArrayLike  # two columns that add up to the mean: what the start leaves, and what noise pushes
+    covariance: ArrayLike  # from u and q
+    feedback: ArrayLike  # the further covariance from the errors themselves
+
+
+def curve(run: Run, stretches: Stretches, is_otsg: bool) -> Curve:
+    """The predicted error of OTSG, or else of CSO. `stretches.rates` holds alpha and beta."""
+    gamma = _first_stage_path(run, stretches)
+    drift = _drift(run, gamma, stretches, is_otsg)
+    transitions = _transitions(run, gamma, drift, stretches, is_otsg)
+    states = _propagate(run, gamma, drift, transitions, is_otsg)
+
+    xp = checks.namespace(states)
+    d_x = len(run.theta_star)
+    from_start = states.means[:, :d_x, 0]
+    from_noise = states.means[:, :d_x, 1]
+    squared_bias = ((from_start + from_noise) ** 2).sum(1)
+    variance = xp.trace(states.covariance[:, :d_x, :d_x], axis1=1, axis2=2)
+    feedback = xp.trace(states.feedback[:, :d_x, :d_x], axis1=1, axis2=2)
+    # How far the squared bias could move if the bias from noise were wrong by its own size.
+    rough_bias = xp.sqrt((from_noise**2).sum(1) + TINY)
+    bias_doubt = rough_bias * (2 * xp.sqrt(squared_bias + TINY) + rough_bias)
+    return Curve(error=variance + feedback + squared_bias, doubt=feedback + bias_doubt)
+
+
+def _first_stage_path(run: Run, stretches: Stretches) -> FirstStagePath:
+    """Pass 1: gamma's mean and variance, which do not depend on theta."""
+    zz = run.moments.zz
+    _, beta = _step_sizes(stretches)
+    limit = run.moments.first_stage
+    transition = stretches.repeated(beta * zz, (beta**2 * zz)[None])
+    first_bias = run.gamma0 - limit
+    biases = accumulate(lambda bias, shrink: bias - shrink @ bias, first_bias, transition.shrink)
+    bias = stretches.at_middles(first_bias, biases)
+    variance = (_covariance_path(transition, stretches) * zz).sum((1, 2))
+    return FirstStagePath(limit + bias, bias, variance)
+
+
+def _drift(run: Run, gamma: FirstStagePath, stretches: Stretches, is_otsg: bool) -> Drift:
+    """Pass 2: the curvature and the pushes of theta's update.
+
+    The same rows drive both stages. The correlation of their errors pushes theta's mean, and slows CSO.
+    """
+    moments = run.moments
+    xp = checks.namespace((run, gamma))
+    e_cov = moments.xx - moments.fitted
+    x_hat_z = gamma.mean.mT @ moments.zz  # M'S
+    x_hat_noise = gamma.variance[:, None, None] * e_cov  # C
+    curvature = x_hat_z @ gamma.mean + x_hat_noise if is_otsg else x_hat_z @ moments.first_stage
+
+    correlation = x_hat_z @ _cross_covariance(moments, gamma, curvature, stretches)
+    total_correlation = xp.trace(correlation, axis1=1, axis2=2)[:, None, None] * np.eye(len(e_cov))
+    if not is_otsg:
+        push = total_correlation @ moments.xu
+        slowed = curvature - total_correlation @ e_cov
+        return Drift(slowed, coupling=0 * x_hat_z, push_of_start=0 * push, push_of_noise=push)
+    endogeneity = moments.xu + e_cov @ run.theta_star / 2
+    return Drift(
+        curvature,
+        coupling=x_hat_z,
+        push_of_start=x_hat_z @ gamma.bias @ run.theta_star,
+        push_of_noise=x_hat_noise @ run.theta_star + (total_correlation + correlation) @ endogeneity,
+    )
+
+
+def _transitions(
+    run: Run, gamma: FirstStagePath, drift: Drift, stretches: Stretches, is_otsg: bool
+) -> Stretch:
+    """Pass 3: write one step of the linear system as matrices, and repeat it over each stretch."""
+    moments = run.moments
+    xp = checks.namespace((run, drift))
+    alpha, beta = _step_sizes(stretches)
+    d_z, d_x = moments.zx.shape
+    embed_d, embed_v, _ = np.split(np.eye(d_x + d_z + 2), [d_x, d_x + d_z], axis=1)
+
+    pushes = xp.stack([drift.push_of_start, drift.push_of_noise], -1)
+    shrink_of_d = alpha * xp.concatenate([drift.curvature, drift.coupling, pushes], -1)
+    shrink = embed_d @ shrink_of_d + embed_v @ (beta * moments.zz) @ embed_v.T
+
+    # A row's z, times a residual, enters the state through these. Theta's has u, and for OTSG also q.
+    into_d = embed_d @ (alpha * gamma.mean.mT)
+    into_v = embed_v * beta
+    gain_of_q = into_d + into_v if is_otsg else into_v
+    cross = into_d @ run.errors.uq @ gain_of_q.mT
+    noise = into_d @ run.errors.uu @ into_d.mT + cross + cross.mT + gain_of_q @ run.errors.qq @ gain_of_q.mT
+
+    per_theta_residual = into_d @ moments.zz @ into_d.mT
+    per_gamma_residual = into_v @ moments.zz @ into_v.mT
+    per_x_hat_noise = alpha**2 * (embed_d @ (moments.xx - moments.fitted) @ embed_d.T)
+    noises = xp.stack([noise, per_theta_residual, per_gamma_residual, per_x_hat_noise])
+    transition = stretches.repeated(shrink, noises)
+    return Stretch(transition.shrink, *transition.noises)
+
+
+def _propagate(run: Run, gamma: FirstStagePath, drift: Drift, transitions: Stretch, is_otsg: bool) -> State:
+    """Pass 4: the state after each stretch. The errors at a stretch's start set the feedback within it."""
+    moments = run.moments
+    xp = checks.namespace((run, transitions))
+    d_z, d_x = moments.zx.shape
     size = d_x + d_z + 2
-    of_d, of_v = np.eye(size)[:, :d_x], np.eye(size)[:, d_x:-2]
-    shrink = of_d @ top + of_v @ (b * m.zz) @ of_v.T
-    into_d, into_v = of_d @ (a * mean.mT), of_v * b
-    both = into_d * otsg + into_v
-    shared = into_d @ noise.uq @ both.mT
-    plain = into_d @ noise.uu @ into_d.mT + shared + shared.mT + both @ noise.qq @ both.mT
-    units = [into @ m.zz @ into.mT for into in (into_d, into_v)] + [a**2 * (of_d @ own @ of_d.T)]
-    whole, added = time.repeated(shrink, xp.stack([plain, *units]))
+    d, v = slice(d_x), slice(d_x, d_x + d_z)
 
-    seen = curvature if otsg else xp.broadcast_to(m.xx, curvature.shape)  # what multiplies d in the residual
-    residual = (noise.uu + otsg * (2 * noise.uq + noise.qq)).trace() / m.zz.trace()
-    missed = ((gap @ star) * (gap @ star @ m.zz)).sum(-1)
+    # Theta's residual is a regressor times d, plus an error. For OTSG these are x_hat and u + q.
+    if is_otsg:
+        regressor_moments = drift.curvature
+        error_moments = run.errors.uu + (2 * run.errors.uq + run.errors.qq)
+    else:
+        regressor_moments = xp.broadcast_to(moments.xx, drift.curvature.shape)
+        error_moments = run.errors.uu
+    error_variance = error_moments.trace() / moments.zz.trace()
+    v_bias = gamma.bias @ run.theta_star
+    v_bias_sq = (v_bias * (v_bias @ moments.zz)).sum(-1)
 
-    def step(state: tuple[ArrayLike, ...], now: tuple[ArrayLike, ...]) -> tuple[ArrayLike, ...]:
-        means, first, second = state
-        shrink, plain, unit_d, unit_v, unit_e, seen, spread, missed = now
-        keep, total, d = np.eye(size) - shrink, first + second, means[:d_x, 0] + means[:d_x, 1]
-        of_gamma, errors = (total[d_x:-2, d_x:-2] * m.zz).sum() + missed, total[:d_x, :d_x] + xp.outer(d, d)
-        of_theta = (errors * seen).sum() + otsg * of_gamma
-        leaked = spread * (residual + of_theta)  # through gamma's own error in x_hat
-        grown = of_theta * (1 + 1 / d_x) * unit_d + of_gamma * (1 + 1 / d_z) * unit_v + leaked * unit_e
-        plain = plain - (0 if otsg else 2 * d @ m.xu) * unit_d  # x.d and u are correlated
-        return keep @ means, keep @ first @ keep.T + plain, keep @ second @ keep.T + grown
+    def step(state: State, inputs: tuple[Stretch, ArrayLike, ArrayLike, ArrayLike]) -> State:
+        stretch, regressor_moments, gamma_variance, v_bias_sq = inputs
+        covariance = state.covariance + state.feedback
+        d_mean = state.means[d, 0] + state.means[d, 1]
 
-    means = np.eye(size)[:, -2:] + xp.outer(of_d @ (starts[0] - star), np.eye(2)[0])
+        # The variance that the present errors add to each stage's residual.
+        in_gamma_residual = (covariance[v, v] * moments.zz).sum() + v_bias_sq
+        in_theta_residual = ((covariance[d, d] + xp.outer(d_mean, d_mean)) * regressor_moments).sum()
+        noise = stretch.noise
+        if is_otsg:
+            in_theta_residual = in_theta_residual + in_gamma_residual
+        else:  # x.d and u are correlated
+            noise = noise - 2 * d_mean @ moments.xu * stretch.per_theta_residual
+        # The factors 1 + 1 / dimension stand for the fourth moments of Gaussian rows.
+        feedback = (
+            in_theta_residual * (1 + 1 / d_x) * stretch.per_theta_residual
+            + in_gamma_residual * (1 + 1 / d_z) * stretch.per_gamma_residual
+            + gamma_variance * (error_variance + in_theta_residual) * stretch.per_x_hat_noise
+        )
+        keep = np.eye(size) - stretch.shrink
+        return State(
+            means=keep @ state.means,
+            covariance=keep @ state.covariance @ keep.T + noise,
+            feedback=keep @ state.feedback @ keep.T + feedback,
+        )
+
+    constants = np.eye(size)[:, -2:]
+    first_error = np.eye(size)[:, d] @ (run.theta0 - run.theta_star)
     zero = np.zeros((size, size))
-    means, first, second = through(step, (means, zero, zero), (whole, *added, seen, spread, missed))
-    start, pushed = (means[:, :d_x, i] for i in range(2))
-    first, second = (xp.trace(p[:, :d_x, :d_x], axis1=1, axis2=2) for p in (first, second))
-    bias = ((start + pushed) ** 2).sum(1)
-    reach = xp.sqrt((pushed**2).sum(1) + 1e-300)
-    return Curve(first + second + bias, second + reach * (2 * xp.sqrt(bias + 1e-300) + reach))
+    start = State(constants + xp.outer(first_error, np.array([1.0, 0.0])), zero, zero)
+    return accumulate(step, start, (transitions, regressor_moments, gamma.variance, v_bias_sq))
 
 
-def _first_stage(m: Moments, gap: ArrayLike, time: Stretches) -> tuple[ArrayLike, ArrayLike]:
-    """In the middle of each stretch, M - G; and C as a multiple of the covariance of e."""
-    b = time.rates[1][:, None, None]
-    whole, (added,) = time.repeated(b * m.zz, (b**2 * m.zz)[None])
-    gaps = through(lambda gap, now: gap - now[0] @ gap, gap, (whole,))
-    return _middle(time, gap, gaps), (_covariances(time, whole, added) * m.zz).sum((1, 2))
-
-
-def _correlation(m: Moments, mean: ArrayLike, curvature: ArrayLike, time: Stretches) -> ArrayLike:
+def _cross_covariance(
+    moments: Moments, gamma: FirstStagePath, curvature: ArrayLike, stretches: Stretches
+) -> ArrayLike:
     """In the middle of each stretch, the covariance of v and d if one noise of variance 1 drove both."""
-    (a, b), d_x = (rate[:, None, None] for rate in time.rates), curvature.shape[-1]
-    of_d, of_v = np.split(np.eye(sum(m.zx.shape)), [d_x], 1)
-    into = of_d @ (a * mean.mT) + of_v * b
-    shrink = of_d @ (a * curvature) @ of_d.T + of_v @ (b * m.zz) @ of_v.T
-    whole, (added,) = time.repeated(shrink, (into @ m.zz @ into.mT)[None])
-    return _covariances(time, whole, added)[:, d_x:, :d_x]
+    alpha, beta = _step_sizes(stretches)
+    d_z, d_x = moments.zx.shape
+    embed_d, embed_v = np.split(np.eye(d_x + d_z), [d_x], axis=1)
+    gain = embed_d @ (alpha * gamma.mean.mT) + embed_v * beta
+    shrink = embed_d @ (alpha * curvature) @ embed_d.T + embed_v @ (beta * moments.zz) @ embed_v.T
+    transition = stretches.repeated(shrink, (gain @ moments.zz @ gain.mT)[None])
+    return _covariance_path(transition, stretches)[:, d_x:, :d_x]
 
 
-def _covariances(time: Stretches, whole: ArrayLike, added: ArrayLike) -> ArrayLike:
-    keep, zero = np.eye(whole.shape[-1]) - whole, np.zeros(whole.shape[1:])
-    return _middle(time, zero, through(lambda p, now: now[0] @ p @ now[0].T + now[1], zero, (keep, added)))
+def _covariance_path(transition: Transition, stretches: Stretches) -> ArrayLike:
+    """In the middle of each stretch, the covariance of a state that starts with none and has one noise."""
+
+    def step(covariance: ArrayLike, inputs: tuple[ArrayLike, ArrayLike]) -> ArrayLike:
+        keep, noise = inputs
+        return keep @ covariance @ keep.T + noise
+
+    size = transition.shrink.shape[-1]
+    zero = np.zeros((size, size))
+    at_ends = accumulate(step, zero, (np.eye(size) - transition.shrink, transition.noises[0]))
+    return stretches.at_middles(zero, at_ends)
 
 
-def _middle(time: Stretches, first: ArrayLike, after: ArrayLike) -> ArrayLike:
-    late = ((time.counts - 1) / (2 * time.counts))[:, None, None]
-    return (1 - late) * checks.namespace((first, after)).concatenate([first[None], after[:-1]]) + late * after
+def _step_sizes(stretches: Stretches) -> tuple[ArrayLike, ArrayLike]:
+    """Alpha and beta in each stretch, shaped to multiply a stack of matrices."""
+    alpha, beta = stretches.rates
+    return alpha[:, None, None], beta[:, None, None]

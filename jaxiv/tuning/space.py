@@ -1,7 +1,7 @@
-"""The tuned fields as one unconstrained vector, so that every iterate is valid."""
+"""The tuned fields as one unconstrained vector, the "code", so that every iterate of a search is valid."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import jax
@@ -14,102 +14,142 @@ from jaxiv.core.errors import InputError, unknown
 from jaxiv.core.spec import Spec
 from jaxiv.simulation.grid import locate, short_names
 
-EDGE = 0.01  # a start on the edge of its range moves this far in, or it could never leave
+# A start on the edge of its range moves this far in, as its code would be infinite and it could never leave.
+EDGE = 0.01
 
 
 class Field(NamedTuple):
+    """One tuned field, and the map between its valid values and unconstrained codes.
+
+    Attributes:
+        name: Its dotted name, such as "alpha.scale".
+        shape: That of its value.
+        within: The range that tuning keeps it in.
+        calmer: The direction (+1 or -1) in which the algorithm gets more stable, or 0 if there is none.
+    """
+
     name: str
     shape: tuple[int, ...]
     within: Range
     calmer: int
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
 
     def encode(self, value: Any) -> np.ndarray:
         """A logit between two bounds, the log of the gap to one, and otherwise the value itself.
 
         Each code rises with the value, as `calmer` assumes.
         """
-        (low, high, _), value = self.within, np.ravel(value).astype(float)
+        low, high, _ = self.within
+        value = np.ravel(value).astype(float)
         if low > -math.inf and high < math.inf:
             share = np.clip((value - low) / (high - low), EDGE / 10, 1 - EDGE / 10)
             return np.log(share / (1 - share))
         if low > -math.inf:
             return np.log(np.where(value > low, value - low, EDGE))
-        return -np.log(np.where(value < high, high - value, EDGE)) if high < math.inf else value
+        if high < math.inf:
+            return -np.log(np.where(value < high, high - value, EDGE))
+        return value
 
     def decode(self, code: Any) -> Any:
-        xp, (low, high, _) = checks.namespace(code), self.within
+        """The inverse of `encode`."""
+        xp = checks.namespace(code)
+        low, high, _ = self.within
         if low > -math.inf and high < math.inf:
-            code = low + (high - low) * (1 + xp.tanh(code / 2)) / 2
+            value = low + (high - low) * (1 + xp.tanh(code / 2)) / 2
         elif low > -math.inf:
-            code = low + xp.exp(code)
+            value = low + xp.exp(code)
         elif high < math.inf:
-            code = high - xp.exp(-code)
-        return code.reshape(self.shape)
+            value = high - xp.exp(-code)
+        else:
+            value = code
+        return value.reshape(self.shape)
 
 
 class Space(NamedTuple):
-    """Hashable, so that it can be a static argument."""
+    """The tuned fields, whose codes are joined into one vector. It is hashable, so it can be static."""
 
     fields: tuple[Field, ...]
 
     @classmethod
     def of(cls, algorithm: Algorithm, names: str | Iterable[str] | None) -> "Space":
-        """By default every step size. The name of a schedule means its usual fields."""
-        every = {name: (value, metadata) for name, value, metadata in paths.walk(algorithm)}
-        tunable = {
-            name: Field(
-                name, np.shape(value), meta.get("tune") or meta.get("within", REAL), meta.get("calmer", 0)
-            )
-            for name, (value, meta) in every.items()
-            if paths.is_numeric(value) and not meta.get("static") and not meta.get("whole")
-        }
-        usual = [name for name in tunable if every[name][1].get("tune")]
-        chosen = list(usual) if names is None else []
-        for key in [names] if isinstance(names, str) else () if names is None else names:
-            name = locate(key, every)
-            if name is None and not key.startswith("problem."):
-                raise unknown("field to tune", key, short_names(tunable))
-            inside = [n for n in usual if n.startswith(f"{name}.")]
-            if name not in tunable and not inside:
-                why = "it belongs to the problem" if name is None else _why_not(every[name][0])
-                raise InputError(
-                    f"{key!r} cannot be tuned: {why}. Tunable: {', '.join(short_names(tunable)) or 'none'}"
-                )
-            chosen += inside or [str(name)]
+        """The space of the fields with these `names`, or if that is None, of every step size.
+
+        The name of a schedule stands for those of its fields that are tuned by default.
+        """
+        values = {}
+        tunable = {}
+        by_default = []
+        for name, value, metadata in paths.walk(algorithm):
+            values[name] = value
+            if paths.is_numeric(value) and not metadata.get("static") and not metadata.get("whole"):
+                within = metadata.get("tune") or metadata.get("within", REAL)
+                tunable[name] = Field(name, np.shape(value), within, metadata.get("calmer", 0))
+                if metadata.get("tune"):
+                    by_default.append(name)
+
+        if names is None:
+            chosen = by_default
+        else:
+            keys = [names] if isinstance(names, str) else names
+            chosen = [name for key in keys for name in _fields_meant(key, values, tunable, by_default)]
         if not chosen:
             raise InputError(
                 f"this {type(algorithm).__name__} has no step size that can be tuned; name the fields. "
-                f"Tunable: {', '.join(short_names(tunable)) or 'none'}"
+                f"Tunable: {_listed(tunable)}"
             )
         return cls(tuple(tunable[name] for name in dict.fromkeys(chosen)))
 
     def encode(self, algorithm: Algorithm) -> np.ndarray:
+        """The code of the algorithm's present values."""
         values = {name: value for name, value, _ in paths.walk(algorithm)}
-        return np.concatenate([f.encode(values[f.name]) for f in self.fields])
+        return np.concatenate([field.encode(values[field.name]) for field in self.fields])
 
     def values(self, code: np.ndarray | jax.Array) -> dict[str, Any]:
-        ends = np.cumsum([math.prod(f.shape) for f in self.fields])
+        """The value of each field at this code, by dotted name."""
+        ends = np.cumsum([field.size for field in self.fields])
         return {
-            f.name: f.decode(code[end - math.prod(f.shape) : end])
-            for f, end in zip(self.fields, ends, strict=True)
+            field.name: field.decode(code[end - field.size : end])
+            for field, end in zip(self.fields, ends, strict=True)
         }
 
     def decode(self, algorithm: Algorithm, code: np.ndarray | jax.Array) -> Algorithm:
+        """The algorithm with its tuned fields set from this code."""
         return paths.assign(algorithm, self.values(code))
 
     def calmer(self) -> np.ndarray:
-        """A move towards stability: the steps halve or, if no size is tuned, what damps them grows."""
-        signs: Sequence[int] = np.concatenate(
-            [np.full(math.prod(f.shape), f.calmer) for f in self.fields]
-        ).tolist()
-        return math.log(2) * (np.minimum(signs, 0) if min(signs) < 0 else np.array(signs))
+        """A move of the code towards stability: the steps halve or, if none is tuned, their damping grows."""
+        signs = np.concatenate([np.full(field.size, field.calmer) for field in self.fields])
+        return math.log(2) * (np.minimum(signs, 0) if signs.min() < 0 else signs)
+
+
+def _fields_meant(
+    key: str, values: dict[str, Any], tunable: dict[str, Field], by_default: list[str]
+) -> list[str]:
+    """The dotted names of the tunable fields that the user's `key` stands for. It must stand for some."""
+    name = locate(key, values)
+    if name is None and not key.startswith("problem."):
+        raise unknown("field to tune", key, short_names(tunable))
+    inside = [field for field in by_default if field.startswith(f"{name}.")]
+    if name not in tunable and not inside:
+        why = "it belongs to the problem" if name is None else _why_not(values[name])
+        raise InputError(f"{key!r} cannot be tuned: {why}. Tunable: {_listed(tunable)}")
+    return inside or [str(name)]
+
+
+def _listed(names: Iterable[str]) -> str:
+    return ", ".join(short_names(names)) or "none"
 
 
 def has_steps(algorithm: Algorithm) -> bool:
+    """Whether the algorithm has a `step_size` field, at any depth."""
     return any("stage" in metadata for _, _, metadata in paths.walk(algorithm))
 
 
 def _why_not(value: Any) -> str:
+    """Why a field with this value cannot be tuned, and what to do."""
     if value is None:
         return "it has no value to start from; give it one"
     if isinstance(value, Spec):
