@@ -2,6 +2,7 @@
 
 
 def ceil_div(a: int, b: int) -> int:
+    """a / b, rounded up."""
     return (a + b - 1) // b
 
 

@@ -91,6 +91,6 @@ def wants_eager() -> bool:
 
 @functools.cache
 def _context_managers() -> list[Any]:
-    """Those that JAX exports. A guard on transfers stays behind, as our threads must move tiles."""
+    """The settings that JAX exports, less the guards on transfers: our threads must move tiles."""
     settings = [value for value in vars(jax).values() if isinstance(value, type(jax.enable_x64))]
     return [setting for setting in settings if "_guard" not in setting.name]

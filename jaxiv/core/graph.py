@@ -2,6 +2,10 @@
 
 Two graphs are equal if they compute the same, whatever Python they came from. So a graph can key a cache
 where a function cannot: a function stays itself when a global that it reads is changed.
+
+Each array that a graph takes or computes is a *value*, known by an integer. For `lambda a, b: 2 * a + b`:
+
+    inputs [0, 1]    constants {2: 2.0}    operations [mul(2, 0) -> 3, add(3, 1) -> 4]    outputs [4]
 """
 
 import functools
@@ -39,13 +43,14 @@ class Operation(NamedTuple):
     @classmethod
     def of(cls, equation: jaxprs.Equation) -> "Operation":
         graphs = {name: list(_graphs_in(value)) for name, value in equation.params.items()}
-        return cls(**equation._asdict(), bodies={name: found for name, found in graphs.items() if found})
+        return cls(**equation._asdict(), bodies={name: bodies for name, bodies in graphs.items() if bodies})
 
     @property
     def subgraphs(self) -> list["Graph"]:
         return [graph for graphs in self.bodies.values() for graph in graphs]
 
     def body(self, parameter: str) -> "Graph":
+        """The graph of a loop or a call, by the name that JAX gives to the parameter that holds it."""
         return self.branches(parameter)[0]
 
     def branches(self, parameter: str = "branches") -> list["Graph"]:
@@ -60,10 +65,11 @@ class Operation(NamedTuple):
             yield from graph.walk()
 
     def uses(self, *primitives: str) -> bool:
-        """Itself, or inside a loop, a branch or a call."""
+        """Whether it is one of these primitives, or has one inside its loop, branch or call."""
         return any(operation.name in primitives for operation in self.walk())
 
     def bind(self, *arrays: Any) -> list[Any]:
+        """Its results on these arrays."""
         return jaxprs.bind(self.primitive, self.params, arrays)
 
 
@@ -71,13 +77,13 @@ Apply = Callable[..., list[Any]]
 
 
 class Graph:
-    """Values are numbered: first the arguments, then constants and results as they appear.
+    """A traced function. Its values are numbered: first the arguments, then the rest as they appear.
 
     Tracers that the function closed over are further arguments, and `of` hands them back.
     """
 
     def __init__(self) -> None:
-        self.types: list[Any] = []
+        self.types: list[Any] = []  # the shape and dtype of each value
         self.inputs: list[int] = []
         self.constants: dict[int, Any] = {}
         self.operations: list[Operation] = []
@@ -86,9 +92,13 @@ class Graph:
 
     @classmethod
     def of(cls, jaxpr: Any) -> tuple["Graph", list[Any]]:
-        flat, graph = jaxprs.FlatJaxpr(jaxpr), cls()
-        graph.types, graph.constants = flat.types, flat.constants
-        graph.inputs, graph.outputs = flat.inputs, flat.outputs
+        """The graph of a jaxpr, and the tracers that it closed over."""
+        flat = jaxprs.FlatJaxpr(jaxpr)
+        graph = cls()
+        graph.types = flat.types
+        graph.constants = flat.constants
+        graph.inputs = flat.inputs
+        graph.outputs = flat.outputs
         graph.operations = [Operation.of(equation) for equation in flat.equations]
         graph.has_effects = flat.has_effects
         if not graph.has_effects:  # a write to a mutable array has no result, and is needed all the same
@@ -102,28 +112,34 @@ class Graph:
 
     def needed(self, wanted: Iterable[int], known: Iterable[int] = ()) -> list[Operation]:
         """The operations, in order, that lead from the `known` values to the `wanted` ones."""
-        given, found = set(known), []
+        given = set(known)
+        operations = []
         missing = set(wanted) - given
         for operation in reversed(self.operations):
             if not missing.isdisjoint(operation.outputs):
-                found.append(operation)
+                operations.append(operation)
                 missing.update(set(operation.inputs) - given)
-        return found[::-1]
+        return operations[::-1]
 
     def without_repeats(self) -> "Graph":
-        """The same, where no operation repeats an earlier one."""
+        """The same graph after common subexpression elimination: no operation repeats an earlier one."""
         if self.callbacks or self.has_effects:  # the same text can hide two Python functions
             return self
-        seen: dict[Any, Any] = {}
-        first = {value: seen.setdefault(self.constant_name(value), value) for value in self.constants}
-        graph = Graph()
+        first_constants: dict[str, int] = {}
+        first_operations: dict[Any, Operation] = {}
+        replacement = {
+            value: first_constants.setdefault(self.constant_name(value), value) for value in self.constants
+        }
         for operation, meaning in zip(self.operations, self.meanings, strict=True):
-            own = operation._replace(inputs=tuple(first.get(value, value) for value in operation.inputs))
-            earlier = seen.setdefault((meaning, own.inputs), own)
-            first.update(zip(own.outputs, earlier.outputs, strict=True))
-            graph.operations += [own] * (earlier is own)
-        graph.types, graph.inputs, graph.constants = self.types, self.inputs, self.constants
-        graph.outputs = [first.get(value, value) for value in self.outputs]
+            inputs = tuple(replacement.get(value, value) for value in operation.inputs)
+            first = first_operations.setdefault((meaning, inputs), operation._replace(inputs=inputs))
+            replacement.update(zip(operation.outputs, first.outputs, strict=True))
+        graph = Graph()
+        graph.types = self.types
+        graph.inputs = self.inputs
+        graph.constants = self.constants
+        graph.operations = list(first_operations.values())
+        graph.outputs = [replacement.get(value, value) for value in self.outputs]
         return graph
 
     def reads(self, wanted: Iterable[int]) -> set[int]:
@@ -147,23 +163,23 @@ class Graph:
 
     @functools.cached_property
     def digest(self) -> str:
-        """The same in every process, given the same libraries."""
+        """A hash of what it computes. It is the same in every process, given the same libraries."""
         return digest(self._contents(DERIVATIVE_ORDERS))
 
     @functools.cached_property
     def callbacks(self) -> tuple[Any, ...]:
         """The Python functions that it calls as it runs or is batched. The digest cannot see into them."""
-        found = []
+        functions = []
         for operation in self.walk():
             if "callback" in operation.params:
-                found.append(operation.params["callback"])
+                functions.append(operation.params["callback"])
             elif operation.name in OPAQUE:
-                found += filter(_is_function, operation.params.values())
-        return tuple(found)
+                functions += filter(_is_function, operation.params.values())
+        return tuple(functions)
 
     @functools.cached_property
     def names(self) -> frozenset[str]:
-        """Of all the primitives that it uses."""
+        """The names of all the primitives that it uses."""
         return frozenset(operation.name for operation in self.walk())
 
     @functools.cached_property
@@ -193,12 +209,13 @@ class Graph:
     @functools.cached_property
     def peak_bytes(self) -> int:
         """The most that its results take at once, if each is dropped after its last use."""
-        live, peak = set(self.outputs), 0
-        made = {value for operation in self.operations for value in operation.outputs}
+        live = set(self.outputs)
+        peak = 0
+        computed = {value for operation in self.operations for value in operation.outputs}
         for operation in reversed(self.operations):
             live |= {*operation.inputs, *operation.outputs}
             inner = max((graph.peak_bytes for graph in operation.subgraphs), default=0)
-            peak = max(peak, inner + sum(map(self.bytes_of, live & made)))
+            peak = max(peak, inner + sum(map(self.bytes_of, live & computed)))
             live -= set(operation.outputs)
         return peak
 
@@ -222,6 +239,7 @@ class Graph:
         return " ".join(parts)
 
     def _contents(self, orders: int) -> Iterator[Any]:
+        """What its digest is made of, with the rules for derivatives up to this order."""
         # Numbered afresh, so that code whose result is never used leaves no mark.
         number = {value: i for i, value in enumerate(self.inputs)}
         yield [str(self.types[value]) for value in self.inputs]
@@ -239,6 +257,7 @@ class Graph:
         yield [name(value) for value in self.outputs]
 
     def constant_name(self, value: int) -> str:
+        """Text that two constants share only if they have the same type and the same contents."""
         return f"{self.types[value]} {digest([plain_array(self.constants[value])])}"
 
     def _derivative(self, operation: Operation, further_orders: int) -> str:
@@ -252,17 +271,20 @@ class Graph:
 
 
 def digest(parts: Iterable[Any]) -> str:
-    found = hashlib.sha256()
+    """A short hash of arrays, and of the text of anything else."""
+    hasher = hashlib.sha256()
     for part in parts:
-        found.update(part.tobytes() if isinstance(part, np.ndarray) else str(part).encode())
-    return found.hexdigest()[:16]
+        hasher.update(part.tobytes() if isinstance(part, np.ndarray) else str(part).encode())
+    return hasher.hexdigest()[:16]
 
 
 def is_key(value: Any) -> bool:
+    """Whether an array, or the type of one, is a typed key of `jax.random`."""
     return hasattr(value, "dtype") and jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
 
 
 def plain_array(value: Any) -> np.ndarray:
+    """A concrete value as a NumPy array, also inside a trace. A key becomes its words."""
     with jax.ensure_compile_time_eval():
         return np.asarray(jax.random.key_data(value) if is_key(value) else value)
 
@@ -287,7 +309,7 @@ def _text(value: Any) -> str:
     if isinstance(value, np.ndarray | jax.Array):
         return digest([value.dtype, value.shape, plain_array(value)])
     if _is_function(value):  # a rule for derivatives, or a callback
-        return type(value).__name__ if not isinstance(value, type) else value.__name__
+        return value.__name__ if isinstance(value, type) else type(value).__name__
     return re.sub(r" at 0x[0-9a-f]+", "", repr(value))
 
 

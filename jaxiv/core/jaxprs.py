@@ -75,6 +75,7 @@ class FlatJaxpr:
         return value
 
     def _inline(self, jaxpr: Any, arguments: Sequence[int]) -> list[int]:
+        """Appends a jaxpr's equations, as applied to these values, and returns its results."""
         value_of = dict(zip(jaxpr.invars, arguments, strict=True))
         for variable, constant in zip(jaxpr.constvars, getattr(jaxpr, "consts", ()), strict=True):
             value_of[variable] = self._new_constant(variable.aval, constant)
@@ -84,7 +85,8 @@ class FlatJaxpr:
             return self._new_constant(atom.aval, atom.val) if is_literal else value_of[atom]
 
         for eqn in jaxpr.eqns:
-            name, inputs = eqn.primitive.name, tuple(map(read, eqn.invars))
+            name = eqn.primitive.name
+            inputs = tuple(map(read, eqn.invars))
             # Mutable arrays and printing hang together by their order, so such a function stays whole.
             if name == "jit" and not eqn.params["jaxpr"].effects:
                 outputs = self._inline(eqn.params["jaxpr"], inputs)
@@ -100,7 +102,8 @@ class FlatJaxpr:
 def bind(primitive: Any, params: Params, arrays: Sequence[Any]) -> list[Any]:
     """The results of a primitive on these arrays."""
     with _reading_internals():
-        apply, several_results = primitive.bind, primitive.multiple_results
+        apply = primitive.bind
+        several_results = primitive.multiple_results
         keywords = primitive.get_bind_params(dict(params))
     results = apply(*arrays, **keywords)
     return list(results) if several_results else [results]

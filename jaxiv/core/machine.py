@@ -14,6 +14,7 @@ CGROUPS = Path("/sys/fs/cgroup")
 
 
 def cores() -> int:
+    """The cores that this process may run on, or fewer if a control group has a quota."""
     allowed = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1]
     for group in _groups("cpu"):
         # Version 2 has one file and version 1 has two. No limit is "max" or -1.
@@ -24,7 +25,7 @@ def cores() -> int:
 
 
 def free_memory() -> int:
-    """In bytes. Cached files count as free, because the system drops them on demand."""
+    """The bytes that this process can still take. Cached files count as free: the system drops them."""
     free = [psutil.virtual_memory().available]
     for group in _groups("memory"):
         match _words(group, "memory.max", "memory.current", "memory.limit_in_bytes", "memory.usage_in_bytes"):
@@ -38,7 +39,7 @@ def free_memory() -> int:
 
 
 def free_disk(path: Path) -> float:
-    """In bytes, where `path` is or would be made. Infinite if the file system does not say."""
+    """The free bytes where `path` is or would be made. Infinite if the file system does not say."""
     for folder in (path, *path.parents):
         with contextlib.suppress(OSError):
             usage = shutil.disk_usage(folder)
@@ -51,8 +52,9 @@ def _groups(controller: str) -> Iterator[Path]:
     for line in _text(MEMBERSHIP).splitlines():
         _, controllers, name = line.split(":", 2)
         if not controllers or controller in controllers.split(","):  # version 2 names none
-            top, own = CGROUPS / controller if controllers else CGROUPS, PurePosixPath(name.lstrip("/"))
-            yield from (top / group for group in (own, *own.parents))
+            root = CGROUPS / controller if controllers else CGROUPS
+            innermost = PurePosixPath(name.lstrip("/"))
+            yield from (root / group for group in (innermost, *innermost.parents))
 
 
 def _words(group: Path, *names: str) -> list[str]:

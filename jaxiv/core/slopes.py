@@ -22,7 +22,8 @@ def with_finite_slopes(function: Callable[..., Any], *arguments: Any) -> Any:
     """
     arguments = strongly_typed(arguments)
     traced = record(function, *jax.tree.map(shape_of, arguments))
-    graph, given = traced.graph, [*jax.tree.leaves(arguments), *traced.captured]
+    graph = traced.graph
+    given = [*jax.tree.leaves(arguments), *traced.captured]
     used = {graph.inputs[i]: given[i] for i in sorted(graph.reads(graph.outputs))}
 
     def run(*arrays: Any, **options: Any) -> list[Any]:
@@ -34,6 +35,7 @@ def with_finite_slopes(function: Callable[..., Any], *arguments: Any) -> Any:
 
 
 def _guarded(operation: Operation, *arrays: Any) -> list[Any]:
+    """`operation.bind`, with a derivative in which each partial derivative that is not finite is zero."""
     if operation.name not in SINGULAR or not jnp.issubdtype(jnp.result_type(arrays[0]), jnp.floating):
         return operation.bind(*arrays)
 

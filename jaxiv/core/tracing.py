@@ -21,14 +21,18 @@ from jaxiv.core import config
 from jaxiv.core.graph import Graph, is_key
 
 CONTAINERS = (tuple, list, dict, type(None), jax.tree_util.Partial)
-MOST_KEPT = 512
-_kept: dict[Any, "Traced"] = {}  # traces of our own classes, which no edit changes
-# JAX keeps its own traces of a function under `jit` or `scan`. In a new context it traces them again.
-_occasion, _occasions = jax.make_user_context(), itertools.count()
-_keeping = threading.Lock()
-_this_call: contextvars.ContextVar[dict[Any, "Traced"] | None] = contextvars.ContextVar(
+MOST_CACHED = 512  # a judgement: many more traces than one study makes, and little memory
+
+# Traces of our own classes, which no edit changes. They outlive a call.
+_built_in_traces: dict[Any, "Traced"] = {}
+_built_in_traces_lock = threading.Lock()
+# Traces of a user's code, which last for one public call.
+_traces_of_this_call: contextvars.ContextVar[dict[Any, "Traced"] | None] = contextvars.ContextVar(
     "traces", default=None
 )
+# JAX keeps its own traces of a function under `jit` or `scan`. In a new context it traces them again.
+_jax_cache_context = jax.make_user_context()
+_unused_contexts = itertools.count()
 
 
 @jax.tree_util.register_pytree_node_class
@@ -36,7 +40,9 @@ class Traced:
     """A function frozen as it was traced. Its leaves are the tracers that it closed over, if any."""
 
     def __init__(self, graph: Graph, results: Any, captured: list[Any]) -> None:
-        self.graph, self.results, self.captured = graph, results, captured
+        self.graph = graph
+        self.results = results  # the structure of the pytree that it returns
+        self.captured = captured
 
     def __call__(self, *arguments: Any, **options: Any) -> Any:
         leaves = zip((*jax.tree.leaves(arguments), *self.captured), self.graph.inputs, strict=True)
@@ -45,7 +51,7 @@ class Traced:
 
     @property
     def shapes(self) -> Any:
-        """Of its result."""
+        """The shapes and dtypes of its result, as a pytree like that result."""
         return self.results.unflatten(shape_of(self.graph.types[i]) for i in self.graph.outputs)
 
     def tree_flatten(self) -> tuple[list[Any], Any]:
@@ -53,7 +59,8 @@ class Traced:
 
     @classmethod
     def tree_unflatten(cls, fixed: Any, captured: Any) -> "Traced":
-        return cls(fixed[0], fixed[1], list(captured))
+        graph, results = fixed
+        return cls(graph, results, list(captured))
 
 
 def record(function: Callable[..., Any], *arguments: Any) -> Traced:
@@ -66,22 +73,27 @@ def record(function: Callable[..., Any], *arguments: Any) -> Traced:
 
 
 def trace(function: Callable[..., Any], *arguments: Any, **fixed: Any) -> Traced:
-    """`record` for a function of ours, which remembers the traces that cannot go stale."""
+    """`record` for a function of ours, which remembers the traces that cannot go stale.
+
+    The `fixed` keyword arguments are static, and must be hashable.
+    """
     key = (function, signature(arguments), tuple(fixed.items()), config.cache_key())
-    recent = _this_call.get()
-    if found := _kept.get(key) or (recent or {}).get(key):
-        return found
-    ours = is_built_in(arguments)
-    with _occasion(None if ours else next(_occasions)):
-        found = record(functools.partial(function, **fixed), *arguments)
-    if ours:
-        with _keeping:
-            _kept[key] = found
-            if len(_kept) > MOST_KEPT:
-                del _kept[next(iter(_kept))]
-    elif recent is not None:
-        recent[key] = found
-    return found
+    of_this_call = _traces_of_this_call.get()
+    cached = _built_in_traces.get(key) or (of_this_call or {}).get(key)
+    if cached:
+        return cached
+    built_in = is_built_in(arguments)
+    with _jax_cache_context(None if built_in else next(_unused_contexts)):
+        traced = record(functools.partial(function, **fixed), *arguments)
+    if built_in:
+        with _built_in_traces_lock:
+            _built_in_traces[key] = traced
+            if len(_built_in_traces) > MOST_CACHED:
+                oldest = next(iter(_built_in_traces))
+                del _built_in_traces[oldest]
+    elif of_this_call is not None:
+        of_this_call[key] = traced
+    return traced
 
 
 def compiled(function: Callable[..., Any], *arguments: Any, **fixed: Any) -> Any:
@@ -90,6 +102,7 @@ def compiled(function: Callable[..., Any], *arguments: Any, **fixed: Any) -> Any
 
 
 call = jax.jit(lambda traced, leaves: traced(leaves))
+"""`call(traced, leaves)` runs a `Traced` on the leaves of its arguments, compiled once for each graph."""
 
 
 @contextlib.contextmanager
@@ -98,12 +111,13 @@ def one_call() -> Iterator[None]:
 
     Nobody edits code during a call, so within it a user's code is traced once for each shape.
     """
-    token = _this_call.set({} if _this_call.get() is None else _this_call.get())
+    of_outer_call = _traces_of_this_call.get()
+    token = _traces_of_this_call.set({} if of_outer_call is None else of_outer_call)
     try:
         with config.full_precision(), config.jit_enabled():
             yield
     finally:
-        _this_call.reset(token)
+        _traces_of_this_call.reset(token)
 
 
 def is_built_in(tree: Any) -> bool:
@@ -128,9 +142,11 @@ def signature(tree: Any) -> tuple[Any, tuple[Any, ...]]:
 
 
 def kind_of(leaf: Any) -> Any:
+    """The dtype that a leaf is traced at. `float` stands for JAX's current precision."""
+    if isinstance(leaf, jax.ShapeDtypeStruct) or is_key(leaf):
+        return leaf.dtype
     dtype = getattr(leaf, "dtype", None)
-    exact = isinstance(leaf, jax.ShapeDtypeStruct) or is_key(leaf)
-    return float if dtype is None or (not exact and dtype.kind == "f") else dtype
+    return float if dtype is None or dtype.kind == "f" else dtype
 
 
 def shape_of(array: Any) -> jax.ShapeDtypeStruct:
@@ -138,8 +154,8 @@ def shape_of(array: Any) -> jax.ShapeDtypeStruct:
 
 
 def strongly_typed(tree: Any) -> Any:
-    """As the carry of a loop must be."""
-    return jax.tree.map(lambda a: a if is_key(a) else jnp.asarray(a, jnp.result_type(a)), tree)
+    """The tree with no weakly typed leaf, such as a Python number. The carry of a loop must have none."""
+    return jax.tree.map(lambda leaf: leaf if is_key(leaf) else jnp.asarray(leaf, jnp.result_type(leaf)), tree)
 
 
 def _abstract(leaf: Any) -> jax.ShapeDtypeStruct:
@@ -148,6 +164,7 @@ def _abstract(leaf: Any) -> jax.ShapeDtypeStruct:
 
 
 def _is_ours(value: Any) -> bool:
+    """Whether the static part of a pytree's node is plain data, or code that no user can have edited."""
     if isinstance(value, tuple | list):
         return all(map(_is_ours, value))
     if value is None or type(value) in (str, int, float, bool):

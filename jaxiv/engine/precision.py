@@ -20,4 +20,5 @@ def precision(dtype: np.dtype) -> Iterator[None]:
 def at_precision(leaf: Any, dtype: np.dtype) -> np.ndarray:
     """A leaf as a strongly typed host array, so that `1` and `1.0` compile to the same program."""
     array = np.asarray(leaf)
-    return array.astype(dtype, copy=False) if array.dtype.kind == "f" or isinstance(leaf, int) else array
+    is_real_number = array.dtype.kind == "f" or isinstance(leaf, int)
+    return array.astype(dtype, copy=False) if is_real_number else array

@@ -12,7 +12,7 @@ from jaxiv.engine.random import noise
 
 
 def first_state(source: Source, seed: Any, trial: Any) -> Tree:
-    """The problem's own, before one trial's first row."""
+    """The problem's own state, before one trial's first row."""
     if source.independent:
         return ()
     return strongly_typed(source.start(noise.randomness(seed, trial, 1, source.normals, noise.START)[0]))
@@ -27,16 +27,21 @@ def draw_rows(source: Source, seed: Any, trial: Any, count: int, domain: int = 0
         return jax.lax.map(draw, randomness) if draw.graph.has_effects else jax.vmap(draw)(randomness)
     steps = jnp.arange(1, count + 1).astype(float)
     start = first_state(source, seed, trial)
-    return jax.lax.scan(lambda state, now: source.advance(state, *now), start, (randomness, steps))[1]
+
+    def advance(state: Tree, randomness_and_t: tuple[jax.Array, jax.Array]) -> tuple[Tree, Row]:
+        return source.advance(state, *randomness_and_t)
+
+    return jax.lax.scan(advance, start, (randomness, steps))[1]
 
 
 def over_rows(
     algorithm: Any, state: Tree, rows: Row, done: jax.Array, count: jax.Array | None = None
 ) -> Tree:
-    """A stream that has seen `done` rows, after these: all of them, or the first `count`."""
+    """The state of a stream that has seen `done` rows, after all these `rows` or the first `count`."""
 
     def step(i: jax.Array, state: Tree) -> Tree:
-        return algorithm.step(state, jax.tree.map(lambda a: a[i], rows), done + jnp.asarray(i + 1, float))
+        row = jax.tree.map(lambda column: column[i], rows)
+        return algorithm.step(state, row, done + jnp.asarray(i + 1, float))
 
     with full_precision():
         return jax.lax.fori_loop(0, len(rows.y) if count is None else count, step, state)

@@ -14,59 +14,76 @@ from jaxiv.execution.parts import Part
 from jaxiv.execution.tally import Tally
 from jaxiv.storage.folder import Folder
 
-TRIALS = 32  # are run as far as the saved part got
+# These are judgements. More trials and steps would notice a smaller change, and take longer to check.
+TRIALS = 32  # so many are run as far as the saved part got
 EARLY = 100  # all its trials are run up to the last checkpoint before this step
+# Most must agree, not all: rounding can send a trial down another branch, or grow as it explodes.
+AGREEING_STREAMS = 0.75
+AGREEING_MEANS = 0.9
 
 
 def check(folder: Folder, jobs: list[Job]) -> None:
     """Refuse the folder unless the first saved part of each job comes out the same again."""
     for number, job in enumerate(jobs):
-        copies = ((low, folder.copies(number, 0, low)[0]) for low in job.trial_edges)
-        low, found = next(((low, found) for low, found in copies if found), (0, {}))
-        if found and not _reproduces(job, low, Part.from_arrays(next(iter(found.values())))):
-            folder.refuse(
-                "its code or data changed, for its first trials no longer come out as they were saved"
-            )
+        for first_trial in job.trial_edges:
+            copies, _ = folder.copies(number, 0, first_trial)
+            if not copies:
+                continue
+            saved = Part.from_arrays(next(iter(copies.values())))
+            if not _reproduces(job, first_trial, saved):
+                folder.refuse(
+                    "its code or data changed, for its first trials no longer come out as they were saved"
+                )
+            break
 
 
-def _reproduces(job: Job, first: int, saved: Part) -> bool:
-    def again(trials: int, checkpoints: np.ndarray) -> Part:
+def _reproduces(job: Job, first_trial: int, saved: Part) -> bool:
+    """Whether a few of the part's trials reach the saved state, and all of them the saved early means."""
+
+    def rerun(trials: int, checkpoints: np.ndarray) -> Part:
         short = dataclasses.replace(job, trials=trials, checkpoints=checkpoints, saved=job.record())
-        return Driver(short).run_part(job.point_ranges()[0], slice(first, first + trials), keep_state=True)
+        trial_range = slice(first_trial, first_trial + trials)
+        return Driver(short).run_part(job.point_ranges()[0], trial_range, keep_state=True)
 
     trials = saved.state[0].shape[-1]
-    if not _same_states(saved, again(min(trials, TRIALS), np.array([saved.step]))):
+    if not _same_states(saved.state, rerun(min(trials, TRIALS), np.array([saved.step])).state):
         return False
     if not saved.tallies:
         return True
     steps = saved.tallies[0].steps
     early = steps[: max(int(np.searchsorted(steps, EARLY, "right")), 1)]
-    pairs = zip(saved.tallies, again(trials, early).tallies, strict=True)
+    pairs = zip(saved.tallies, rerun(trials, early).tallies, strict=True)
     return all(_same_means(before.at(early), after) for before, after in pairs)
 
 
 def _same_means(before: Tally, after: Tally) -> bool:
     def agree(name: str) -> bool:
         spread = np.sqrt(before.arrays[f"m2.{name}"] / before.trials)
-        return bool(_close(before.arrays[f"mean.{name}"], after.arrays[f"mean.{name}"], spread).mean() >= 0.9)
+        close = _close(before.arrays[f"mean.{name}"], after.arrays[f"mean.{name}"], spread)
+        return bool(close.mean() >= AGREEING_MEANS)
 
     return set(before.names) == set(after.names) and all(map(agree, before.names))
 
 
-def _same_states(saved: Part, few: Part) -> bool:
-    """Most trials must agree, not all: rounding can send one down another branch, or grow as it explodes."""
-    if [(a.shape[:-1], a.itemsize) for a in saved.state] != [(a.shape[:-1], a.itemsize) for a in few.state]:
+def _same_states(saved: Sequence[np.ndarray], rerun: Sequence[np.ndarray]) -> bool:
+    """Whether most streams agree in every leaf. A leaf is (point, ..., trial); `rerun` has fewer trials."""
+
+    def layout(state: Sequence[np.ndarray]) -> list[tuple[tuple[int, ...], int]]:
+        return [(leaf.shape[:-1], leaf.itemsize) for leaf in state]
+
+    if layout(saved) != layout(rerun):
         return False
-    points, trials = len(few.state[0]), few.state[0].shape[-1]
+    points, *_, trials = rerun[0].shape
     agree = np.ones((points, trials), bool)
-    for old, new in zip(saved.state, few.state, strict=True):
-        rounding = _rounding_of_its_shape(new, few.state)
-        old, new = old.view(new.dtype)[..., :trials].astype(float), new.astype(float)
+    for saved_leaf, rerun_leaf in zip(saved, rerun, strict=True):
+        rounding = _rounding_of_its_shape(rerun_leaf, rerun)
+        old = saved_leaf.view(rerun_leaf.dtype)[..., :trials].astype(float)
+        new = rerun_leaf.astype(float)
         with np.errstate(all="ignore"):
             spread = np.median(np.abs(old - np.median(old, -1, keepdims=True)), -1, keepdims=True)
             only_rounding = (np.abs(old) <= rounding) & (np.abs(new) <= rounding)
         agree &= (_close(old, new, spread) | only_rounding).reshape(points, -1, trials).all(1)
-    return bool(agree.mean() >= 0.75)
+    return bool(agree.mean() >= AGREEING_STREAMS)
 
 
 def _rounding_of_its_shape(leaf: np.ndarray, state: Sequence[np.ndarray]) -> np.ndarray:
@@ -81,7 +98,7 @@ def _rounding_of_its_shape(leaf: np.ndarray, state: Sequence[np.ndarray]) -> np.
 
 
 def _close(old: np.ndarray, new: np.ndarray, spread: np.ndarray) -> np.ndarray:
-    """Beside the spread between trials, or up to rounding."""
+    """Where two arrays differ by rounding or by under 1% of the spread between trials, or both exploded."""
     with np.errstate(all="ignore"):
         exploded = ~(np.abs(old) < 1e15) & ~(np.abs(new) < 1e15)
         return exploded | (np.abs(old - new) <= 0.01 * np.nan_to_num(spread) + 1e-5 * np.abs(old) + 1e-12)

@@ -1,6 +1,7 @@
 """`Part`: a rectangle of a job's points by trials, which is run, saved and merged as a unit."""
 
 import dataclasses
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 
 from jaxiv.execution.tally import Tally
 
-COUNTED = ("steps", "trials", "keys", "counts")
+TALLY_FIELDS = ("steps", "trials", "keys", "counts")  # saved beside its arrays, under these names
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,28 +28,35 @@ class Part:
         return bool(recorded and self.step <= checkpoints[-1] and self.state[0].shape[-1] == trials)
 
     def to_arrays(self) -> dict[str, Any]:
-        arrays: dict[str, Any] = {"step": self.step, **{f"state.{i}": a for i, a in enumerate(self.state)}}
+        """The part as the named arrays of a saved file."""
+        arrays: dict[str, Any] = {"step": self.step}
+        arrays |= {f"state.{i}": leaf for i, leaf in enumerate(self.state)}
         arrays |= {f"{_prefix(i)}theta": theta for i, theta in enumerate(self.thetas)}
         for i, tally in enumerate(self.tallies):
-            arrays |= {_prefix(i) + name: getattr(tally, name) for name in COUNTED}
+            arrays |= {_prefix(i) + name: getattr(tally, name) for name in TALLY_FIELDS}
             arrays |= {f"{_prefix(i)}tally.{name}": array for name, array in tally.arrays.items()}
         return arrays
 
     @classmethod
     def from_arrays(cls, saved: dict[str, np.ndarray]) -> "Part":
-        state = [saved[f"state.{i}"] for i in range(sum(name.startswith("state.") for name in saved))]
+        """The inverse of `to_arrays`."""
+        num_leaves = sum(name.startswith("state.") for name in saved)
+        state = [saved[f"state.{i}"] for i in range(num_leaves)]
         tallies, thetas = list[Tally](), []
-        while (prefix := _prefix(len(tallies))) + "steps" in saved:
-            steps, trials, keys, counts = (saved[prefix + name] for name in COUNTED)
+        for prefix in map(_prefix, itertools.count()):
+            if f"{prefix}steps" not in saved:
+                break
+            steps, trials, keys, counts = (saved[prefix + name] for name in TALLY_FIELDS)
             lead = f"{prefix}tally."
             arrays = {
                 name.removeprefix(lead): array for name, array in saved.items() if name.startswith(lead)
             }
             tallies.append(Tally(steps, int(trials), arrays, keys, counts))
-            thetas += [saved[f"{prefix}theta"]] if f"{prefix}theta" in saved else []
+            if f"{prefix}theta" in saved:
+                thetas.append(saved[f"{prefix}theta"])
         return cls(int(saved["step"]), state, tallies, thetas)
 
 
 def _prefix(algorithm: int) -> str:
-    """The first has none, so that a part of format 1, which held one algorithm, reads the same way."""
+    """What an algorithm's names start with. The first has none, as in format 1, which had only that one."""
     return f"{algorithm}." if algorithm else ""

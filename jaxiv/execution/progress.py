@@ -24,14 +24,15 @@ def reporting(progress: Progress, total: int, unit: str = " steps") -> Iterator[
     def report(amount: int, restored: bool = False) -> None:
         nonlocal done
         done += amount
-        if callable(progress):
-            if amount:
-                progress(done, total)
-        elif bar is not None and not bar.disable and restored:
-            bar.n, bar.initial, bar.last_print_n = (
-                v + amount for v in (bar.n, bar.initial, bar.last_print_n)
-            )
-        elif bar is not None:
+        if callable(progress) and amount:
+            progress(done, total)
+        if bar is None or bar.disable:
+            return
+        if restored:  # moved without an update, so that it does not count towards the bar's rate
+            bar.n += amount
+            bar.initial += amount
+            bar.last_print_n += amount
+        else:
             bar.update(amount)
 
     try:

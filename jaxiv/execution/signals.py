@@ -13,17 +13,17 @@ class Terminated(SystemExit):
 
 @contextlib.contextmanager
 def saving_on_sigterm() -> Iterator[None]:
-    """For the length of a run, unless the program has a handler of its own."""
+    """Within it, SIGTERM raises `Terminated`, unless the program has a handler of its own."""
 
     def stop(number: int, frame: Any) -> None:
         raise Terminated(128 + number)
 
-    ours = threading.current_thread() is threading.main_thread() and not callable(
-        signal.getsignal(signal.SIGTERM)
-    )
-    previous = signal.signal(signal.SIGTERM, stop) if ours else None
+    in_main_thread = threading.current_thread() is threading.main_thread()  # no other may set a handler
+    if not in_main_thread or callable(signal.getsignal(signal.SIGTERM)):
+        yield
+        return
+    previous = signal.signal(signal.SIGTERM, stop)
     try:
         yield
     finally:
-        if ours:
-            signal.signal(signal.SIGTERM, previous or signal.SIG_DFL)
+        signal.signal(signal.SIGTERM, previous or signal.SIG_DFL)

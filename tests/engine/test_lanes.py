@@ -8,9 +8,19 @@ import pytest
 from jaxiv.core.tracing import record
 from jaxiv.engine.fusion import compute_if
 from jaxiv.engine.passes import lanes
-from jaxiv.engine.passes.lanes import over_lanes
 
 SHARED = np.arange(12.0).reshape(3, 4) / 7
+
+
+def over_lanes(function, width):
+    """`function` over the last axis of every argument and result."""
+
+    def batched(*arguments):
+        traced = record(function, *(jax.ShapeDtypeStruct(a.shape[:-1], a.dtype) for a in arguments))
+        per_trial = dict(zip(traced.graph.inputs, arguments, strict=True))
+        return traced.results.unflatten(lanes.run(traced.graph, {}, per_trial, traced.graph.outputs, width))
+
+    return batched
 
 
 def mutated(m, v):

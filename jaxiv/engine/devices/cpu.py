@@ -20,7 +20,9 @@ IN_ANY_LOOP = {"-small-loop-cost": 1_000_000, "-force-target-num-vector-regs": 1
 UNROLL = "-unroll-full-max-count"
 # From this jaxlib on, LLVM accepts those flags and ignores them. It still heeds one that forces the count,
 # and two vectors of 16 are as many as the narrowest tile has.
-DEAF_SINCE, FORCED, MOST_FORCED = (0, 12, 1), "-force-vector-interleave", 2
+FLAGS_IGNORED_SINCE = (0, 12, 1)
+FORCED_INTERLEAVE = "-force-vector-interleave"
+MOST_FORCED_INTERLEAVE = 2
 DEVICE_FILES = ("/dev/nvidia*", "/dev/dxg", "/dev/kfd", "/dev/accel*", "/dev/vfio/[0-9]*")
 
 
@@ -38,24 +40,24 @@ def configure_cpu(*, cache: str | os.PathLike[str] | None = None, interleave: in
     if interleave not in (1, 2, 4):
         raise InputError(f"interleave must be 1, 2 or 4, got {interleave!r}")
     settings = {WHOLE_LOOPS: 100_000_000}
-    if _jaxlib_version() < DEAF_SINCE:
+    if _jaxlib_version() < FLAGS_IGNORED_SINCE:
         settings |= {INTERLEAVE: int(interleave), **IN_ANY_LOOP, UNROLL: 16}
     else:
-        settings |= {FORCED: min(int(interleave), MOST_FORCED)}
+        settings |= {FORCED_INTERLEAVE: min(int(interleave), MOST_FORCED_INTERLEAVE)}
     flags = os.environ.get("XLA_FLAGS", "")
     missing = ",".join(f"{name}={value}" for name, value in settings.items() if name not in flags)
     if missing and not _finds_accelerator():
-        added = (
-            flags.replace(EXTRA, f"{EXTRA}{missing},", 1) if EXTRA in flags else f"{flags} {EXTRA}{missing}"
-        )
-        os.environ["XLA_FLAGS"] = added.strip()
+        if EXTRA in flags:
+            flags = flags.replace(EXTRA, f"{EXTRA}{missing},", 1)
+        else:
+            flags = f"{flags} {EXTRA}{missing}"
+        os.environ["XLA_FLAGS"] = flags.strip()
     if cache is not None:
         import jax
 
         jax.config.update("jax_compilation_cache_dir", os.fspath(cache))
-        jax.config.update(
-            "jax_persistent_cache_min_compile_time_secs", 0.0
-        )  # ours take less than its default
+        # Our programs compile sooner than JAX's default threshold for keeping one.
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
 
 
 def whole_loops() -> bool:
@@ -65,7 +67,7 @@ def whole_loops() -> bool:
 
 def limits_unrolling() -> bool:
     """Whether LLVM leaves a loop over 32 trials to be vectorised. Otherwise it unrolls it into scalars."""
-    return UNROLL in os.environ.get("XLA_FLAGS", "") and _jaxlib_version() < DEAF_SINCE
+    return UNROLL in os.environ.get("XLA_FLAGS", "") and _jaxlib_version() < FLAGS_IGNORED_SINCE
 
 
 @functools.cache
@@ -74,7 +76,7 @@ def _jaxlib_version() -> tuple[int, ...]:
 
 
 def _finds_accelerator() -> bool:
-    """Told without starting JAX, which would then have read the flags."""
+    """Whether JAX will use a GPU or a TPU. This does not start JAX, which would then read the flags."""
     if platforms := os.environ.get("JAX_PLATFORMS") or os.environ.get("JAX_PLATFORM_NAME"):
         return platforms.split(",")[0] != "cpu"
     plugin = any(map(importlib.util.find_spec, ("jax_plugins", "libtpu")))

@@ -18,7 +18,7 @@ from jaxiv.engine.devices.cpu import whole_loops
 from jaxiv.engine.devices.policy import Policy
 
 E = TypeVar("E", bound=Exception)
-HEARTBEAT_SECONDS = 30
+HEARTBEAT_SECONDS = 30  # of silence before a process counts as lost. Shorter would fail a busy one
 
 
 def init_distributed(
@@ -64,6 +64,7 @@ def init_distributed(
 
 
 def leads() -> bool:
+    """Whether this is process 0, or the only one."""
     return jax.process_count() == 1 or jax.process_index() == 0
 
 
@@ -100,7 +101,7 @@ def check_agreement(
     if jax.process_count() == 1:
         return
     with sharing_failure():
-        ours = {
+        request = {
             "the version of jaxiv": __version__,
             "the version of JAX": jax.__version__,
             **config,
@@ -110,13 +111,13 @@ def check_agreement(
             "policy": vars(policy) | {"threads": policy.workers()},
             "whether configure_cpu() was called": whole_loops(),
         }
-    said = _exchange({"request": ours})
-    for i, message in enumerate(said):
+    messages = _exchange({"request": request})
+    for i, message in enumerate(messages):
         if "failure" in message:
             kind = StorageError if message["storage"] else InputError
             raise _everywhere(kind(f"process {i} cannot start: {message['failure']}"))
-    for i, message in enumerate(said):
-        if change := difference(said[0]["request"], message["request"]):
+    for i, message in enumerate(messages):
+        if change := difference(messages[0]["request"], message["request"]):
             raise _everywhere(
                 InputError(
                     f"the processes of this run differ: from process 0 to process {i}, {change}. Give all "

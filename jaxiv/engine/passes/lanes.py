@@ -1,12 +1,20 @@
-"""`vmap` that really keeps the trials on the last axis.
+"""`vmap` over trials that really keeps them on the last axis, where each is a lane of the CPU's vectors.
 
-`jax.vmap(f, -1, -1)` moves the batch to the front at the first broadcast, and XLA then lays the state
-out trial by trial, so its loops run over the few coefficients, not over the many trials. Here the
-function's graph is batched one operation at a time. The few operations that shape the layout have rules
-of their own; every other goes through `jax.vmap`, so any JAX function works.
+`jax.vmap(f, -1, -1)` moves the batch to the front at the first broadcast, and XLA then lays the state out
+trial by trial, so its loops run over the few coefficients and not over the many trials. This pass batches a
+graph one operation at a time instead. With 32 lanes,
+
+    x_hat[8] = dot(z[16], gamma[16, 8])
+becomes
+    x_hat[8, 32] = sum(z[16, 1, 32] * gamma[16, 8, 32], axis=0)
+
+The few operations that shape the layout have rules of their own. Every other goes through `jax.vmap`, so any
+JAX function works. The pass also keeps count of the work that XLA would fuse into each reader of a value, and
+has a value written to memory where that work would be repeated too often.
 """
 
 import functools
+import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -17,249 +25,340 @@ from jax import lax
 
 from jaxiv.core.graph import CUSTOM_DERIVATIVES, Graph, Operation
 from jaxiv.core.tracing import record
+from jaxiv.engine.fusion import Materialize, leave_fused
 from jaxiv.engine.random import hashing
-from jaxiv.engine.random.noise import Fence, no_fence
 
-# XLA vectorises a sum across trials only if it unrolls the sum, so long ones are cut into pieces.
+# LLVM vectorises a sum across trials only if it unrolls the sum, so long ones are cut into pieces. This is
+# the limit on unrolling that `configure_cpu` sets.
 LONGEST_SUM = 16
-MOST_PIECES = 16  # each is one more loop to compile
-COSTLY = 8  # additions; any function but arithmetic counts as this many
-REREAD = 4  # times; a computed array that is read this often is written to memory first
+# The next three are judgements.
+MOST_PIECES = 16  # each is one more loop to compile, so a still longer sum is left whole
+COSTLY = 8  # in additions: what any function but arithmetic is taken to cost
+MANY_READS = 4  # from this many reads of each entry on, a trip through memory is cheaper than recomputing
 
 ELEMENTWISE = frozenset(
     "add add_any sub mul div rem pow max min and or xor eq ne lt le gt ge atan2 select_n clamp".split()  # noqa: SIM905
 )
-MOVES = frozenset(
-    [
-        "broadcast_in_dim",
-        "reshape",
-        "squeeze",
-        "transpose",
-        "slice",
-        "split",
-        "unstack",
-        "dynamic_slice",
-        "concatenate",
-        "stack",
-    ]
-)
 CHEAP = ELEMENTWISE - {"pow", "atan2"} | {"convert_element_type", "neg", "abs", "square", "integer_pow"}
-WRITTEN = frozenset(["dot_general", "reduce_sum", "cond", "scan", "while", "random_bits", "gather"])
+DATA_MOVEMENT = frozenset(
+    "broadcast_in_dim reshape squeeze transpose slice split unstack dynamic_slice concatenate stack".split()  # noqa: SIM905
+)
+# XLA writes the results of these to memory in any case.
+NEVER_FUSED = frozenset(["dot_general", "reduce_sum", "cond", "scan", "while", "random_bits", "gather"])
 
 
-class Value(NamedTuple):
+class Operand(NamedTuple):
+    """A value of the graph, as the batched program holds it."""
+
     array: Any
-    batched: bool
-    cost: int = 0  # of what XLA would compute again wherever it is read
-
-
-def over_lanes(function: Callable[..., Any], lanes: int) -> Callable[..., Any]:
-    """`function` over the last axis of every argument and result. What it closes over is shared."""
-
-    def batched(*args: Any) -> Any:
-        traced = record(function, *jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[:-1], a.dtype), args))
-        values = [*(Value(leaf, True) for leaf in jax.tree.leaves(args)), *traced.captured]
-        return traced.results.unflatten(_call(traced.graph, values, lanes))
-
-    return batched
+    batched: bool  # whether it has a last axis of lanes. If not, all trials share it
+    fused_cost: int = 0  # of what XLA would compute again wherever it is read, in additions
 
 
 def run(
     graph: Graph,
     shared: Mapping[int, Any],
-    own: Mapping[int, Any],
+    per_trial: Mapping[int, Any],
     wanted: Sequence[int],
     lanes: int,
-    fence: Fence = no_fence,
+    materialize: Materialize = leave_fused,
 ) -> list[jax.Array]:
-    """As `Graph.run`. The `own` values and the results have a last axis of lanes."""
+    """The graph's `wanted` values for every trial, from `shared` values and `per_trial` ones.
+
+    Values are the integers by which the graph refers to them. The `per_trial` arrays and all the results have
+    a last axis of `lanes`.
+    """
 
     def apply(operation: Operation, *inputs: Any) -> list[Any]:
-        values, name = [_as_value(value) for value in inputs], operation.name
-        if not any(value.batched for value in values):
-            return operation.bind(*(value.array for value in values))
-        types, outs = ([graph.types[i] for i in side] for side in (operation.inputs, operation.outputs))
-        for i, value in enumerate(values):
-            if types[i].size > 1 and _must_be_written(operation, types, outs[0], i, value.cost):
-                values[i] = Value(fence(functools.partial(jnp.asarray, value.array)), True)
-        own = 0 if name in MOVES else 1 if name in CHEAP else COSTLY
-        cost = 0 if name in WRITTEN else own + max(value.cost for value in values)
-        return [Value(array, True, cost) for array in _batch(operation, values, types, outs, lanes, fence)]
+        operands = [_as_operand(value) for value in inputs]
+        if not any(operand.batched for operand in operands):
+            return operation.bind(*(operand.array for operand in operands))
+        in_types = [graph.types[value] for value in operation.inputs]
+        out_types = [graph.types[value] for value in operation.outputs]
+        for i, operand in enumerate(operands):
+            if _should_materialize(operation, in_types, out_types[0], i, operand.fused_cost):
+                operands[i] = Operand(materialize(functools.partial(jnp.asarray, operand.array)), True)
+        results = _batch(operation, operands, in_types, out_types, lanes, materialize)
+        cost = _fused_cost(operation, operands)
+        return [Operand(result, True, cost) for result in results]
 
-    known = {**shared, **{value: Value(array, True) for value, array in own.items()}}
-    return [_with_lanes(_as_value(out), lanes) for out in graph.run(known, wanted, apply)]
+    known = {**shared, **{value: Operand(array, True) for value, array in per_trial.items()}}
+    return [_with_lanes(_as_operand(result), lanes) for result in graph.run(known, wanted, apply)]
 
 
-def _must_be_written(operation: Operation, types: Sequence[Any], out: Any, which: int, cost: int) -> bool:
-    """Whether an input would be computed many times, or would keep a sum from being unrolled."""
-    name, reads = operation.name, out.size
-    if name == "dot_general":
-        reads *= math.prod(types[0].shape[axis] for axis in operation.params["dimension_numbers"][0][0])
-    if name in ("dot_general", "reduce_sum") and cost >= COSTLY and types[which].size >= REREAD:
+def _call(
+    graph: Graph, arguments: Sequence[Operand], lanes: int, materialize: Materialize = leave_fused
+) -> list[jax.Array]:
+    """All the results of a graph inside an operation, such as a loop's body."""
+    return run(graph, dict(zip(graph.inputs, arguments, strict=True)), {}, graph.outputs, lanes, materialize)
+
+
+def _as_operand(value: Any) -> Operand:
+    return value if isinstance(value, Operand) else Operand(value, False)
+
+
+# When to write a value to memory.
+
+
+def _fused_cost(operation: Operation, operands: Sequence[Operand]) -> int:
+    """The longest chain of work that XLA would fuse into a reader of the operation's result."""
+    if operation.name in NEVER_FUSED:
+        return 0
+    inherited = max(operand.fused_cost for operand in operands)
+    if operation.name in DATA_MOVEMENT:
+        return inherited
+    return inherited + (1 if operation.name in CHEAP else COSTLY)
+
+
+def _should_materialize(
+    operation: Operation, in_types: Sequence[Any], out_type: Any, position: int, fused_cost: int
+) -> bool:
+    """Whether the input at this position would be computed many times, or keep a sum from being unrolled."""
+    name, size = operation.name, in_types[position].size
+    if size <= 1 or not fused_cost:
+        return False
+    if name in ("dot_general", "reduce_sum") and fused_cost >= COSTLY and size >= MANY_READS:
         return True
-    spreads = name in ELEMENTWISE or name in ("dot_general", "broadcast_in_dim")
-    return spreads and cost > 0 and reads >= REREAD * types[which].size
+    reads = out_type.size
+    if name == "dot_general":
+        (summed_axes, _), _ = operation.params["dimension_numbers"]
+        reads *= math.prod(in_types[0].shape[axis] for axis in summed_axes)
+    broadcasts = name in ELEMENTWISE or name in ("dot_general", "broadcast_in_dim")
+    return broadcasts and reads >= MANY_READS * size
 
 
-def _call(graph: Graph, arguments: Sequence[Any], lanes: int, fence: Fence = no_fence) -> list[jax.Array]:
-    """Arguments that are not a batched `Value` are shared."""
-    return run(graph, dict(zip(graph.inputs, arguments, strict=True)), {}, graph.outputs, lanes, fence)
-
-
-def _as_value(value: Any) -> Value:
-    return value if isinstance(value, Value) else Value(value, False)
+# The rules for batching. Each gives the operation's results, all with a last axis of lanes.
 
 
 def _batch(
-    operation: Operation, values: list[Value], types: list[Any], outs: list[Any], lanes: int, fence: Fence
+    operation: Operation,
+    operands: list[Operand],
+    in_types: list[Any],
+    out_types: list[Any],
+    lanes: int,
+    materialize: Materialize,
 ) -> list[Any]:
-    name, params, out = operation.name, operation.params, outs[0]
-    shapes, first = [t.shape for t in types], values[0].array
+    """Chooses the rule for an operation with some batched operand. The types are those of one trial."""
+    name = operation.name
     if name in CUSTOM_DERIVATIVES:
-        return _custom(operation, values, lanes)
-    if name == "cond" and not values[0].batched and not operation.has_effects:
-        return _branch(operation, values, lanes, fence)
+        return _batch_custom_derivative(operation, operands, lanes)
+    if name == "cond" and not operands[0].batched and not operation.has_effects:
+        return _batch_cond(operation, operands, lanes, materialize)
     if name == "scan" and not operation.has_effects:
-        return _scan(operation, values, types, outs, lanes, fence)
-    if hashing.covers(operation, types):
-        return [hashing.apply(operation, fence, *(_with_lanes(value, lanes) for value in values))]
-    if name == "bitcast_convert_type" and shapes[0] != out.shape:  # `vmap` would split or join the lanes
-        return _in_front(operation, values)
-    if any(jnp.issubdtype(t.dtype, jax.dtypes.extended) for t in types):
-        pass  # random keys
-    elif name in ELEMENTWISE:
-        return operation.bind(*(_spread(value, out.shape, lanes) for value in values))
-    elif name == "broadcast_in_dim":
-        return [lax.broadcast_in_dim(first, (*out.shape, lanes), (*params["broadcast_dimensions"], out.ndim))]
-    elif name == "squeeze" or (name == "reshape" and params["dimensions"] is None):
-        return [first.reshape(*out.shape, lanes)]
-    elif name == "transpose":
-        return [first.transpose(*params["permutation"], out.ndim)]
-    elif name in ("concatenate", "stack"):
-        return operation.bind(*(_spread(v, shape, lanes) for v, shape in zip(values, shapes, strict=True)))
-    elif name in ("split", "unstack"):
+        return _batch_scan(operation, operands, in_types, out_types, lanes, materialize)
+    if hashing.covers(operation, in_types):
+        arrays = [_with_lanes(operand, lanes) for operand in operands]
+        return [hashing.apply(operation, materialize, *arrays)]
+    if name == "bitcast_convert_type" and in_types[0].shape != out_types[0].shape:
+        return _vmap_in_front(operation, operands)  # on the last axis, it would split or join the lanes
+    if name == "jit":  # it was kept whole for its effects, and there may be anything inside
+        return _vmap_in_front(operation, operands)
+    has_keys = any(jnp.issubdtype(in_type.dtype, jax.dtypes.extended) for in_type in in_types)
+    results = None if has_keys else _batch_array_operation(operation, operands, in_types, out_types[0], lanes)
+    if results is not None:
+        return results
+    in_axes = [-1 if operand.batched else None for operand in operands]
+    return jax.vmap(operation.bind, in_axes, -1)(*(operand.array for operand in operands))
+
+
+def _batch_array_operation(
+    operation: Operation, operands: list[Operand], in_types: list[Any], out_type: Any, lanes: int
+) -> list[Any] | None:
+    """The rules for arithmetic and for changes of shape; or None, if there is none for this operation."""
+    name, params = operation.name, operation.params
+    in_shapes = [in_type.shape for in_type in in_types]
+    first = operands[0].array
+    out_shape = (*out_type.shape, lanes)
+    lane_axis = out_type.ndim
+    if name in ELEMENTWISE:
+        return operation.bind(*(_broadcast(operand, out_type.shape, lanes) for operand in operands))
+    if name == "broadcast_in_dim":
+        return [lax.broadcast_in_dim(first, out_shape, (*params["broadcast_dimensions"], lane_axis))]
+    if name == "squeeze" or (name == "reshape" and params["dimensions"] is None):
+        return [first.reshape(out_shape)]
+    if name == "transpose":
+        return [first.transpose(*params["permutation"], lane_axis)]
+    if name in ("concatenate", "stack"):
+        pieces = zip(operands, in_shapes, strict=True)
+        return operation.bind(*(_broadcast(operand, shape, lanes) for operand, shape in pieces))
+    if name in ("split", "unstack"):
         return operation.bind(first)
-    elif name == "dynamic_slice" and not any(index.batched for index in values[1:]):
-        corner = [index.array for index in values[1:]]
-        return [lax.dynamic_slice(first, [*corner, *map(jnp.zeros_like, corner[:1])], (*out.shape, lanes))]
-    elif name == "reduce_sum" and len(params["axes"]) == 1:
-        return [_sum(first, params["axes"][0])]
-    elif name == "reduce_sum" and not out.shape:
-        return [_sum(first.reshape(math.prod(shapes[0]), lanes), 0)]
-    elif name == "dot_general" and len(params["dimension_numbers"][0][0]) <= 1 and out.dtype != bool:
-        return [_dot(values, shapes, params["dimension_numbers"], out, lanes)]
-    if name == "jit":  # kept whole for its effects; there may be anything inside
-        return _in_front(operation, values)
-    axes = [-1 if value.batched else None for value in values]
-    return jax.vmap(operation.bind, axes, -1)(*(value.array for value in values))
+    if name == "dynamic_slice" and not any(index.batched for index in operands[1:]):
+        corner = [index.array for index in operands[1:]]
+        first_lane = [jnp.zeros_like(index) for index in corner[:1]]  # of the same type as the other indices
+        return [lax.dynamic_slice(first, corner + first_lane, out_shape)]
+    if name == "reduce_sum" and len(params["axes"]) == 1:
+        return [_sum_in_pieces(first, params["axes"][0])]
+    if name == "reduce_sum" and not out_type.shape:
+        return [_sum_in_pieces(first.reshape(math.prod(in_shapes[0]), lanes), 0)]
+    if name == "dot_general" and out_type.dtype != bool:
+        (summed_axes, _), _ = params["dimension_numbers"]
+        if len(summed_axes) <= 1:
+            return [_batch_dot(operands, in_shapes, params["dimension_numbers"], out_type, lanes)]
+    return None
 
 
-def _in_front(operation: Operation, values: Sequence[Value]) -> list[jax.Array]:
-    """The plainest use of `vmap`, for operations whose rules are right only there."""
-    moved = [jnp.moveaxis(value.array, -1, 0) if value.batched else value.array for value in values]
-    return jax.vmap(operation.bind, [0 if value.batched else None for value in values], -1)(*moved)
+def _vmap_in_front(operation: Operation, operands: Sequence[Operand]) -> list[jax.Array]:
+    """`vmap` with the trials moved to the first axis, for operations whose rules are right only there."""
+    arrays = [jnp.moveaxis(array, -1, 0) if batched else array for array, batched, _ in operands]
+    in_axes = [0 if operand.batched else None for operand in operands]
+    return jax.vmap(operation.bind, in_axes, -1)(*arrays)
 
 
-def _branch(operation: Operation, values: Sequence[Value], lanes: int, fence: Fence) -> list[jax.Array]:
-    """All lanes take the same branch, so each branch is batched like any other graph."""
-    calls = [functools.partial(_call, graph, values[1:], lanes, fence) for graph in operation.branches()]
-    return lax.switch(values[0].array, calls)
-
-
-def _scan(
-    operation: Operation, values: list[Value], types: list[Any], outs: list[Any], lanes: int, fence: Fence
+def _batch_cond(
+    operation: Operation, operands: Sequence[Operand], lanes: int, materialize: Materialize
 ) -> list[jax.Array]:
-    """Its body is batched like any other graph. A counter that all lanes share stays one number."""
-    body = operation.body("jaxpr")
-    # Told by their ranks, as JAX's versions differ in how they list them.
-    scanned = sum(outer.ndim > body.types[i].ndim for outer, i in zip(types, body.inputs, strict=True))
-    carried = sum(outer.ndim == body.types[i].ndim for outer, i in zip(outs, body.outputs, strict=True))
-    last = len(values) - scanned
-    carry = range(last - carried, last)
-    batched = {i for i, value in enumerate(values) if value.batched}
-    reads = {i: body.reads([out]) for i, out in zip(carry, body.outputs, strict=False)}
-    while more := {i for i in carry if reads[i] & batched} - batched:
-        batched |= more
-
-    def one(state: list[Any], row: list[Any]) -> tuple[list[Any], list[Any]]:
-        arrays = [*(value.array for value in values[: carry.start]), *state, *row]
-        new = _call(body, [Value(array, i in batched) for i, array in enumerate(arrays)], lanes, fence)
-        return [a if i in batched else a[..., 0] for i, a in zip(carry, new, strict=False)], new[carried:]
-
-    start = [_with_lanes(values[i], lanes) if i in batched else values[i].array for i in carry]
-    options = {name: operation.params[name] for name in ("length", "reverse", "unroll")}
-    state, stacked = lax.scan(one, start, [value.array for value in values[last:]], **options)
-    return [
-        *(_with_lanes(Value(a, i in batched), lanes) for i, a in zip(carry, state, strict=True)),
-        *stacked,
+    """A `cond` in which all lanes take the same branch. Each branch is batched like any other graph."""
+    index, *arguments = operands
+    branches = [
+        functools.partial(_call, branch, arguments, lanes, materialize) for branch in operation.branches()
     ]
+    return lax.switch(index.array, branches)
 
 
-def _custom(operation: Operation, values: Sequence[Value], lanes: int) -> list[jax.Array]:
-    """A function with its own derivative. Both are batched, and stay attached."""
-    batched = [value.batched for value in values]
+def _batch_scan(
+    operation: Operation,
+    operands: list[Operand],
+    in_types: list[Any],
+    out_types: list[Any],
+    lanes: int,
+    materialize: Materialize,
+) -> list[jax.Array]:
+    """A `scan`, whose body is batched like any other graph. A counter that all lanes share stays a scalar."""
+    body = operation.body("jaxpr")
+    carry_positions = _carry_positions(body, in_types, out_types)
+    constants, scanned = operands[: carry_positions.start], operands[carry_positions.stop :]
+    batched = _batched_in_scan(body, operands, carry_positions)
+    carry_is_batched = [position in batched for position in carry_positions]
 
-    def each(function: Callable[..., Any], arrays: Sequence[Any], flags: list[bool]) -> list[jax.Array]:
-        pairs = list(map(Value, arrays, flags))
-        one = (
-            jax.ShapeDtypeStruct(jnp.shape(a)[: -1 if b else None], jnp.result_type(a)) for a, b, _ in pairs
-        )
-        return _call(record(function, *one).graph, pairs, lanes)
+    def turn(carry: list[Any], row: list[Any]) -> tuple[list[Any], list[Any]]:
+        arrays = [*(constant.array for constant in constants), *carry, *row]
+        arguments = [Operand(array, position in batched) for position, array in enumerate(arrays)]
+        results = _call(body, arguments, lanes, materialize)
+        new_carry, outputs = results[: len(carry)], results[len(carry) :]
+        flagged = zip(new_carry, carry_is_batched, strict=True)
+        return [array if is_batched else array[..., 0] for array, is_batched in flagged], outputs
+
+    initial = [
+        _with_lanes(operands[position], lanes) if position in batched else operands[position].array
+        for position in carry_positions
+    ]
+    options = {name: operation.params[name] for name in ("length", "reverse", "unroll")}
+    final, stacked = lax.scan(turn, initial, [operand.array for operand in scanned], **options)
+    return [*(_with_lanes(operand, lanes) for operand in map(Operand, final, carry_is_batched)), *stacked]
+
+
+def _carry_positions(body: Graph, in_types: Sequence[Any], out_types: Sequence[Any]) -> range:
+    """Where a scan's carry is among its operands, which are constants, then the carry, then what it scans.
+
+    They are told apart by their ranks, because JAX's versions differ in how they list them.
+    """
+    inputs = zip(in_types, body.inputs, strict=True)
+    outputs = zip(out_types, body.outputs, strict=True)
+    num_scanned = sum(outer.ndim > body.types[inner].ndim for outer, inner in inputs)
+    num_carried = sum(outer.ndim == body.types[inner].ndim for outer, inner in outputs)
+    end = len(in_types) - num_scanned
+    return range(end - num_carried, end)
+
+
+def _batched_in_scan(body: Graph, operands: Sequence[Operand], carry_positions: range) -> set[int]:
+    """The positions of the body's batched arguments: those that start so, and the carries that they reach."""
+    batched = {position for position, operand in enumerate(operands) if operand.batched}
+    reads = {position: body.reads([body.outputs[i]]) for i, position in enumerate(carry_positions)}
+    while True:
+        reached = {position for position in carry_positions if reads[position] & batched}
+        if reached <= batched:
+            return batched
+        batched |= reached
+
+
+def _batch_custom_derivative(
+    operation: Operation, operands: Sequence[Operand], lanes: int
+) -> list[jax.Array]:
+    """A function with a rule of its own for its derivative. Both are batched, and stay attached."""
+    batched = [operand.batched for operand in operands]
+
+    def as_operands(arrays: Sequence[Any]) -> list[Operand]:
+        return list(map(Operand, arrays, batched))
+
+    def one_trial_jvp(*arrays: Any) -> Any:
+        return jax.jvp(operation.bind, arrays[: len(operands)], arrays[len(operands) :])
 
     @jax.custom_jvp
     def call(*arrays: Any) -> list[jax.Array]:
-        return _call(operation.body("call_jaxpr"), list(map(Value, arrays, batched)), lanes)
+        return _call(operation.body("call_jaxpr"), as_operands(arrays), lanes)
 
     @call.defjvp
-    def slopes(primals: Any, tangents: Any) -> Any:
-        n = len(primals)
-        arrays = (*primals, *tangents)
-        if operation.name == "custom_vjp_call" or any(a.dtype == jax.dtypes.float0 for a in arrays):
-            return jax.jvp(lambda *a: _in_front(operation, list(map(Value, a, batched))), primals, tangents)
-        both = each(lambda *a: jax.jvp(operation.bind, a[:n], a[n:]), arrays, 2 * batched)
-        return both[: len(both) // 2], both[len(both) // 2 :]
+    def call_jvp(primals: Any, tangents: Any) -> Any:
+        has_integers = any(array.dtype == jax.dtypes.float0 for array in (*primals, *tangents))
+        if operation.name == "custom_vjp_call" or has_integers:  # neither jvp can be made a graph
+            return jax.jvp(lambda *arrays: _vmap_in_front(operation, as_operands(arrays)), primals, tangents)
+        results = _trace_and_call(one_trial_jvp, as_operands(primals) + as_operands(tangents), lanes)
+        half = len(results) // 2
+        return results[:half], results[half:]
 
-    return call(*(value.array for value in values))
-
-
-def _with_lanes(value: Value, lanes: int) -> jax.Array:
-    return value.array if value.batched else _spread(value, jnp.shape(value.array), lanes)
+    return call(*(operand.array for operand in operands))
 
 
-def _spread(value: Value, shape: tuple[int, ...], lanes: int, axes: Sequence[int] | None = None) -> jax.Array:
-    """The value broadcast to (*shape, lanes), with its own axes at `axes`."""
-    array = value.array
-    axes = list(range(jnp.ndim(array) - value.batched) if axes is None else axes)
-    axes += [len(shape)] * value.batched
-    if axes != sorted(axes):
-        array = jnp.transpose(array, sorted(range(len(axes)), key=axes.__getitem__))
-    return lax.broadcast_in_dim(array, (*shape, lanes), sorted(axes))
+def _trace_and_call(function: Callable[..., Any], operands: Sequence[Operand], lanes: int) -> list[jax.Array]:
+    """Batches a function that is written for one trial."""
+
+    def one_trial_type(operand: Operand) -> jax.ShapeDtypeStruct:
+        shape = jnp.shape(operand.array)
+        return jax.ShapeDtypeStruct(shape[:-1] if operand.batched else shape, jnp.result_type(operand.array))
+
+    return _call(record(function, *map(one_trial_type, operands)).graph, operands, lanes)
 
 
-def _dot(values: Sequence[Value], shapes: Sequence[Any], numbers: Any, out: Any, lanes: int) -> jax.Array:
-    """A product as multiply and sum, which fuses; a batched dot would be one small call per trial."""
-    summed, paired = numbers
-    lead = tuple(shapes[0][axis] for axis in summed[0])
-    free, operands = len(lead) + len(paired[0]), []
-    for value, shape, own_summed, own_paired in zip(values, shapes, summed, paired, strict=True):
-        place = {axis: i for i, axis in enumerate((*own_summed, *own_paired))}
-        for axis in range(len(shape)):
-            if axis not in place:
-                place[axis], free = free, free + 1
-        axes = [place[axis] for axis in range(len(shape))]
-        operands.append(_spread(value, lead + out.shape, lanes, axes).astype(out.dtype))
-    if lead in ((), (1,)):  # an outer product, with nothing to sum
-        return (operands[0] * operands[1]).reshape(*out.shape, lanes)
-    pieces = (operands[0][part] * operands[1][part] for part in _pieces(lead[0]))
-    return functools.reduce(jnp.add, (piece.sum(0, dtype=out.dtype) for piece in pieces))
+def _batch_dot(
+    operands: Sequence[Operand], shapes: Sequence[Any], dimension_numbers: Any, out_type: Any, lanes: int
+) -> jax.Array:
+    """A product as multiply and sum, which fuses; a batched dot would be one small call for each trial.
+
+    Both factors are broadcast to the axes (summed, paired, left's others, right's others, lanes), of which
+    all but the first are those of the result. At most one axis is summed.
+    """
+    summed_axes, paired_axes = dimension_numbers  # each has the left factor's, and then the right's
+    summed_shape = tuple(shapes[0][axis] for axis in summed_axes[0])
+    other_places = itertools.count(len(summed_shape) + len(paired_axes[0]))
+    factors = []
+    for operand, shape, summed, paired in zip(operands, shapes, summed_axes, paired_axes, strict=True):
+        common = [*summed, *paired]
+        places = [common.index(axis) if axis in common else next(other_places) for axis in range(len(shape))]
+        factor = _broadcast(operand, summed_shape + out_type.shape, lanes, places)
+        factors.append(factor.astype(out_type.dtype))
+    left, right = factors
+    if summed_shape in ((), (1,)):  # an outer product, with nothing to sum
+        return (left * right).reshape(*out_type.shape, lanes)
+    products = (left[piece] * right[piece] for piece in _pieces(summed_shape[0]))
+    return functools.reduce(jnp.add, (product.sum(0, dtype=out_type.dtype) for product in products))
 
 
-def _sum(array: jax.Array, axis: int) -> jax.Array:
-    pieces = (array[(slice(None),) * axis + (part,)] for part in _pieces(array.shape[axis]))
+def _sum_in_pieces(array: jax.Array, axis: int) -> jax.Array:
+    leading_axes = (slice(None),) * axis
+    pieces = (array[(*leading_axes, piece)] for piece in _pieces(array.shape[axis]))
     return functools.reduce(jnp.add, (piece.sum(axis, dtype=array.dtype) for piece in pieces))
 
 
 def _pieces(length: int) -> list[slice]:
+    """The slices into which a sum of this length is cut."""
     if not LONGEST_SUM < length <= LONGEST_SUM * MOST_PIECES:
         return [slice(None)]
     return [slice(low, low + LONGEST_SUM) for low in range(0, length, LONGEST_SUM)]
+
+
+def _with_lanes(operand: Operand, lanes: int) -> jax.Array:
+    return operand.array if operand.batched else _broadcast(operand, jnp.shape(operand.array), lanes)
+
+
+def _broadcast(
+    operand: Operand, shape: tuple[int, ...], lanes: int, places: Sequence[int] | None = None
+) -> jax.Array:
+    """The operand broadcast to (*shape, lanes). One trial's axes go to these `places`, or else come first."""
+    array = operand.array
+    if places is None:
+        places = range(jnp.ndim(array) - operand.batched)
+    axes = [*places, len(shape)] if operand.batched else list(places)
+    if axes != sorted(axes):  # `broadcast_in_dim` cannot reorder axes
+        array = jnp.transpose(array, sorted(range(len(axes)), key=axes.__getitem__))
+    return lax.broadcast_in_dim(array, (*shape, lanes), sorted(axes))

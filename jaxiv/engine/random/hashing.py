@@ -13,37 +13,42 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxiv.core.graph import Operation
+from jaxiv.engine.fusion import Materialize
 from jaxiv.engine.random import noise
 
 U32 = np.uint32
 
 
-def covers(operation: Operation, types: Sequence[Any]) -> bool:
+def covers(operation: Operation, in_types: Sequence[Any]) -> bool:
+    """Whether `apply` has a rule for this operation, on inputs of these types."""
     name, params = operation.name, operation.params
     if name == "random_bits":
-        known = params["bit_width"] >= 32 and params.get("num_streams", 1) == 1
+        has_rule = params["bit_width"] >= 32 and params.get("num_streams", 1) == 1
     else:
-        known = name in ("random_split", "random_fold_in")
-    counted = jax.config.jax_threefry_partitionable  # type: ignore[attr-defined]
-    return known and counted and types[0].dtype == noise.key_shape().dtype
+        has_rule = name in ("random_split", "random_fold_in")
+    # With this setting, which is JAX's default, the counter of an element is its position.
+    counts_positions = jax.config.jax_threefry_partitionable  # type: ignore[attr-defined]
+    return has_rule and counts_positions and in_types[0].dtype == noise.key_shape().dtype
 
 
-def apply(operation: Operation, fence: noise.Fence, keys: jax.Array, *data: jax.Array) -> jax.Array:
+def apply(operation: Operation, materialize: Materialize, keys: jax.Array, *data: jax.Array) -> jax.Array:
     """An operation that `covers` accepts. Each array has a last axis of trials."""
-    name, words = operation.name, jax.random.key_data(keys)
+    name = operation.name
+    words = jax.random.key_data(keys)
     first, second = words[..., 0], words[..., 1]
     if name == "random_fold_in":
         counters = data[0].astype(U32)
-    else:  # the counter of an element is its position
+    else:
         shape = operation.params["shape"]
         counters = jnp.arange(math.prod(shape), dtype=U32).reshape(*shape, 1)
-        first, second = (a.reshape(*a.shape[:-1], *(1,) * len(shape), -1) for a in (first, second))
+        new_axes = (1,) * len(shape)
+        first, second = (word.reshape(*word.shape[:-1], *new_axes, -1) for word in (first, second))
 
     def hashed() -> tuple[jax.Array, jax.Array]:
         return noise.threefry(first, second, U32(0), counters)
 
     if name != "random_bits":
-        return noise.as_keys(hashed, fence)
+        return noise.as_keys(hashed, materialize)
 
     def bits() -> jax.Array:
         high, low = hashed()
@@ -51,4 +56,4 @@ def apply(operation: Operation, fence: noise.Fence, keys: jax.Array, *data: jax.
             return high ^ low
         return high.astype(np.uint64) << np.uint64(32) | low.astype(np.uint64)
 
-    return fence(bits)
+    return materialize(bits)

@@ -1,4 +1,4 @@
-"""The keys of a randomised algorithm: each trial gets its own, and they are held as plain words."""
+"""The keys of a randomised algorithm: each trial gets its own, and a state stores them as plain words."""
 
 import dataclasses
 import functools
@@ -18,7 +18,7 @@ RBG_KEYS = ("key<rbg>", "key<urbg>")
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Words:
+class KeyWords:
     """A key in a form that can be batched, selected and saved like any array."""
 
     words: jax.Array
@@ -26,51 +26,68 @@ class Words:
 
 
 def as_words(state: Tree) -> Tree:
-    return jax.tree.map(
-        lambda a: Words(jax.random.key_data(a), jax.random.key_impl(a)) if is_key(a) else a, state
-    )
+    """The state with each key replaced by its `KeyWords`."""
+
+    def words(leaf: Any) -> Any:
+        return KeyWords(jax.random.key_data(leaf), jax.random.key_impl(leaf)) if is_key(leaf) else leaf
+
+    return jax.tree.map(words, state)
 
 
 def as_keys(state: Tree) -> Tree:
-    def key(leaf: Any) -> Any:
-        return jax.random.wrap_key_data(leaf.words, impl=leaf.generator) if isinstance(leaf, Words) else leaf
+    """The inverse of `as_words`."""
 
-    return jax.tree.map(key, state, is_leaf=lambda leaf: isinstance(leaf, Words))
+    def key(leaf: Any) -> Any:
+        if isinstance(leaf, KeyWords):
+            return jax.random.wrap_key_data(leaf.words, impl=leaf.generator)
+        return leaf
+
+    return jax.tree.map(key, state, is_leaf=lambda leaf: isinstance(leaf, KeyWords))
 
 
 def for_trial(algorithm: Any, state: Tree, row: Row, seed: Any, trial: Any) -> Tree:
-    """An algorithm's start, with the seed and the trial folded into each key in it.
+    """An algorithm's initial state, with the seed and the trial folded into each key in it.
 
-    A key may also be there as its words, which shows in `step` making a key of them.
+    A key may also be there as its words, as `jax.random.PRNGKey` gives it. The `row` is only for its shapes.
     """
 
-    def own(key: jax.Array) -> jax.Array:
-        folded = jax.vmap(lambda one: jax.random.fold_in(jax.random.fold_in(one, seed), trial))
-        return folded(key.ravel()).reshape(key.shape)
+    def fold_in_trial(keys: jax.Array) -> jax.Array:
+        folded = jax.vmap(lambda key: jax.random.fold_in(jax.random.fold_in(key, seed), trial))
+        return folded(keys.ravel()).reshape(keys.shape)
 
     leaves, structure = jax.tree.flatten(state)
-    default = jax.config.values["jax_default_prng_impl"]
-    generators = {_words_in_key(default): default} | GENERATORS
-    words = {
-        i for i, a in enumerate(leaves) if a.dtype == jnp.uint32 and a.ndim and a.shape[-1] in generators
-    }
-    if words:
-        graph = record(algorithm.step, *jax.tree.map(shape_of, (state, row, jnp.ones(())))).graph
-        words &= graph.reads(_inputs_of("random_wrap", graph))
+    raw_keys = _raw_keys(algorithm, state, row)
     for i, leaf in enumerate(leaves):
         if is_key(leaf):
-            leaves[i] = own(leaf)
-        elif i in words:
-            leaves[i] = jax.random.key_data(
-                own(jax.random.wrap_key_data(leaf, impl=generators[leaf.shape[-1]]))
-            )
+            leaves[i] = fold_in_trial(leaf)
+        elif i in raw_keys:
+            leaves[i] = jax.random.key_data(fold_in_trial(jax.random.wrap_key_data(leaf, impl=raw_keys[i])))
     return jax.tree.unflatten(structure, leaves)
 
 
-def draws_alike(step: Graph, own: range, t: int) -> bool:
-    """Whether a step draws afresh for each t, from none of its trial's `own` arguments."""
+def _raw_keys(algorithm: Any, state: Tree, row: Row) -> dict[int, str]:
+    """The leaves that are the words of a key, each with its generator. The step wraps them as a key."""
+    default = jax.config.values["jax_default_prng_impl"]
+    generator_of_length = {_words_in_key(default): default} | GENERATORS
+    candidates = {
+        i: generator_of_length[leaf.shape[-1]]
+        for i, leaf in enumerate(jax.tree.leaves(state))
+        if leaf.dtype == jnp.uint32 and leaf.ndim and leaf.shape[-1] in generator_of_length
+    }
+    if not candidates:
+        return {}
+    step = record(algorithm.step, *jax.tree.map(shape_of, (state, row, jnp.ones(())))).graph
+    wrapped = step.reads(_inputs_of("random_wrap", step))
+    return {i: generator for i, generator in candidates.items() if i in wrapped}
+
+
+def draws_alike(step: Graph, per_trial: range, t: int) -> bool:
+    """Whether a step draws random numbers that change with t, but are the same in every trial.
+
+    `per_trial` and `t` are positions among the step's arguments.
+    """
     sources = (step.reads(op.inputs) for op in step.operations if op.name == "random_bits")
-    return any(t in read and read.isdisjoint(own) for read in sources)
+    return any(t in source and source.isdisjoint(per_trial) for source in sources)
 
 
 @functools.lru_cache(maxsize=256)
