@@ -114,15 +114,16 @@ def tune(args, generator):
 
 
 def horizon(args, generator):
-    found, sandwich = {False: [], True: []}, Averaged(OTSG(), intervals="sandwich")
+    coverages = {False: [], True: []}  # by whether the run warned
+    sandwich = Averaged(OTSG(), intervals="sandwich")
     for i in range(args.problems):
         problem = problem_of("Gaussian", fields(generator, *SHAPES[i % 2], largest=300))
         with warnings.catch_warnings(record=True, action="always") as seen:
             result = jaxiv.simulate(problem, sandwich, args.steps, args.trials, checkpoints=1)
-        found[any("too few" in str(w.message) for w in seen)].append(float(result["coverage"].min()))
+        coverages[any("too few" in str(w.message) for w in seen)].append(float(result["coverage"].min()))
     table(
         ["warned", "problems", "worst coefficient's coverage: least", "median", "greatest"],
-        ([k, len(v), *(f"{q:.0%}" for q in np.quantile(v, [0, 0.5, 1]))] for k, v in found.items() if v),
+        ([k, len(v), *(f"{q:.0%}" for q in np.quantile(v, [0, 0.5, 1]))] for k, v in coverages.items() if v),
     )
 
 

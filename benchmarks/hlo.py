@@ -38,24 +38,25 @@ class Module:
             if header := HEADER.fullmatch(line):
                 part = self.parts[header["name"]] = {}
                 self.entry = header["name"] if header[1] else getattr(self, "entry", None)
-            elif found := LINE.fullmatch(line):
-                part[found["name"]] = found
+            elif match := LINE.fullmatch(line):
+                part[match["name"]] = match
 
     def counts(self, name=None):
         """Of one call. A loop of unknown length counts as one turn, and a branch as all its arms."""
-        total, part = Counts(), self.parts[name or self.entry]
-        for one in part.values():
-            rest = one["rest"] or ""
-            if one["kind"] == "while":
+        total = Counts()
+        part = self.parts[name or self.entry]
+        for instruction in part.values():
+            rest = instruction["rest"] or ""
+            if instruction["kind"] == "while":
                 turns = re.search(r'"known_trip_count":\{"n":"(\d+)"', rest)
                 body = self.counts(re.search(r"body=%([\w.-]+)", rest)[1])
                 total = total.plus(body, int(turns[1])) if turns else total.plus(body).plus(Counts(waits=1))
-            elif one["kind"] in ("conditional", "call"):
-                total = total.plus(Counts(waits=one["kind"] == "conditional"))
+            elif instruction["kind"] in ("conditional", "call"):
+                total = total.plus(Counts(waits=instruction["kind"] == "conditional"))
                 for inner in set(NAME.findall(rest)) & set(self.parts):
                     total = total.plus(self.counts(inner))
-            elif one["kind"] not in NO_KERNEL:
-                total = total.plus(Counts(1, self._moved(one, part)))
+            elif instruction["kind"] not in NO_KERNEL:
+                total = total.plus(Counts(1, self._moved(instruction, part)))
         return total
 
     def _moved(self, kernel, part):
@@ -64,26 +65,35 @@ class Module:
                 size(part[name]["type"]) for name in NAME.findall(kernel["inputs"])
             )
         inside = self.parts[re.search(r"calls=%([\w.-]+)", kernel["rest"])[1]]
-        root = next(one for one in inside.values() if one["root"])
+        root = next(instruction for instruction in inside.values() if instruction["root"])
         return _written(root, inside) + sum(
-            _read(one, inside) for one in inside.values() if one["kind"] == "parameter"
+            _read(instruction, inside)
+            for instruction in inside.values()
+            if instruction["kind"] == "parameter"
         )
 
     def rough_products(self):
         """Products of float32 that may run in TF32, and anything in 16 bits."""
-        lines = [one for part in self.parts.values() for one in part.values()]
+        lines = [instruction for part in self.parts.values() for instruction in part.values()]
         products = [
-            one[0]
-            for one in lines
-            if (one["kind"] in ("dot", "convolution") or re.search("cublas|cudnn", one["rest"] or ""))
-            and "f32" in one["type"]
+            instruction[0]
+            for instruction in lines
+            if (
+                instruction["kind"] in ("dot", "convolution")
+                or re.search("cublas|cudnn", instruction["rest"] or "")
+            )
+            and "f32" in instruction["type"]
         ]
         rough = [line for line in products if not re.search("highest.*highest", line, re.I)]
-        return rough + [one[0] for one in lines if re.search(r"\bb?f16\[", one["type"])]
+        return rough + [
+            instruction[0] for instruction in lines if re.search(r"\bb?f16\[", instruction["type"])
+        ]
 
 
 def _read(value, inside):
-    whole, pieces = size(value["type"]), 0
+    """The bytes that a fused kernel reads of a value: all of them, unless it only takes slices."""
+    full_size = size(value["type"])
+    pieces = 0
     for user in inside.values():
         inputs = NAME.findall(user["inputs"])
         if value["name"] not in inputs:
@@ -91,14 +101,14 @@ def _read(value, inside):
         if user["kind"] == "bitcast":
             pieces += _read(user, inside)
         elif inputs[0] != value["name"] or "slice" not in user["kind"]:
-            return whole
+            return full_size
         elif user["kind"] != "dynamic-update-slice":  # that one is in place
             pieces += size(user["type"])
-    return min(pieces, whole)
+    return min(pieces, full_size)
 
 
 def _written(value, inside):
     inputs = [inside[name] for name in NAME.findall(value["inputs"])]
     if value["kind"] in ("tuple", "bitcast"):
-        return sum(_written(one, inside) for one in inputs)
+        return sum(_written(instruction, inside) for instruction in inputs)
     return size((inputs[1] if value["kind"] == "dynamic-update-slice" else value)["type"])

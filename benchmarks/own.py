@@ -8,7 +8,7 @@ from work import Work, on_all_cores
 import jaxiv
 
 
-class Own(NamedTuple):
+class UserCase(NamedTuple):
     work: Work
     kind: Any  # what is drawn, how many rows the data have, or the model's name
     checkpoints: int | None = None
@@ -37,23 +37,23 @@ def _problem(work, draws):
     return Sampled()
 
 
-def _simulation(problem, algorithm, own):
-    steps, trials = own.work.steps, own.work.trials
+def _simulation(problem, algorithm, case):
+    steps, trials = case.work.steps, case.work.trials
     return lambda: float(
-        jaxiv.simulate(problem, algorithm, steps, trials, checkpoints=own.checkpoints)["mse"][-1]
+        jaxiv.simulate(problem, algorithm, steps, trials, checkpoints=case.checkpoints)["mse"][-1]
     )
 
 
-def sampled(own):
-    return _simulation(_problem(own.work, own.kind), own.work.pair()[1], own)
+def sampled(case):
+    return _simulation(_problem(case.work, case.kind), case.work.pair()[1], case)
 
 
-def textbook(own):
+def textbook(case):
     """The same `sample` and `step` in `lax.scan` under `vmap`, with a thread for each core."""
     import jax
 
-    work = own.work
-    problem, algorithm = _problem(work, own.kind), work.pair()[1]
+    work = case.work
+    problem, algorithm = _problem(work, case.kind), work.pair()[1]
 
     def stream(key):
         def step(state, t):
@@ -66,14 +66,12 @@ def textbook(own):
     return lambda: np.concatenate(on_all_cores(lambda a, b: np.asarray(compiled(keys[a:b])), work)).mean()
 
 
-def resampled(own):
-    problem, algorithm = own.work.pair()
-    z, x, y, _ = map(np.asarray, jaxiv.draw(problem, own.kind))
-    return _simulation(jaxiv.resample(y=y, endog=x, instruments=z, intercept=False), algorithm, own)
+def resampled(case):
+    problem, algorithm = case.work.pair()
+    z, x, y, _ = map(np.asarray, jaxiv.draw(problem, case.kind))
+    return _simulation(jaxiv.resample(y=y, endog=x, instruments=z, intercept=False), algorithm, case)
 
 
-def nonlinear(own):
-    model = {"basis": jaxiv.FeatureBasis(), "network": jaxiv.MLP(), "two layers": jaxiv.MLP((16, 16))}[
-        own.kind
-    ]
-    return _simulation(jaxiv.NonlinearIV(), jaxiv.TOSG(model=model), own)
+def nonlinear(case):
+    models = {"basis": jaxiv.FeatureBasis(), "network": jaxiv.MLP(), "two layers": jaxiv.MLP((16, 16))}
+    return _simulation(jaxiv.NonlinearIV(), jaxiv.TOSG(model=models[case.kind]), case)

@@ -50,10 +50,10 @@ def accuracy(seed, count, steps, trials):
         for (key, algorithm), simulated in zip(named.items(), result["mse"].values, strict=True):
             gap = np.abs(theory.predicted_error(problem, algorithm, stops, check=False) / simulated - 1)
             gaps.setdefault(key, []).append(gap[stops >= theory.trusted_from(problem, algorithm, steps)])
-    for key, each in gaps.items():
-        every = np.concatenate(each)
+    for key, by_problem in gaps.items():
+        every = np.concatenate(by_problem)
         shares = [f"{a:.1%}" for a in (np.median(every), every.max())] if every.size else ["", ""]
-        yield *key, f"{sum(map(bool, map(len, each)))} of {count}", len(every), *shares
+        yield *key, f"{sum(map(bool, map(len, by_problem)))} of {count}", len(every), *shares
 
 
 def growth(steps, trials):
@@ -62,7 +62,9 @@ def growth(steps, trials):
         simulated = jaxiv.simulate(problem, [OTSG(), CSO()], steps, trials, checkpoints=1)["mse"].values[
             :, -1
         ]
-        predicted = [theory.predicted_error(problem, one, steps, check=False) for one in (OTSG(), CSO())]
+        predicted = [
+            theory.predicted_error(problem, method, steps, check=False) for method in (OTSG(), CSO())
+        ]
         ratios = np.ravel([predicted, simulated], "F") / theory.efficiency_bound(problem, steps)
         yield norm, *(f"{ratio:.3g}" for ratio in ratios)
 

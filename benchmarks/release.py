@@ -101,8 +101,8 @@ def rows(both, rounds):
 
 def command(sources, arguments, rounds, until_first_line):
     def seconds(source):
-        first, whole = command_seconds(arguments, PYTHONPATH=str(source), JAXIV_CACHE="")
-        return first if until_first_line else whole
+        to_first_line, to_end = command_seconds(arguments, PYTHONPATH=str(source), JAXIV_CACHE="")
+        return to_first_line if until_first_line else to_end
 
     runs = [[seconds(source) for source in sources] for _ in range(rounds)]
     return compared(*map(statistics.median, zip(*runs, strict=True)))

@@ -14,7 +14,7 @@ import tempfile
 from pathlib import Path
 
 from harness import Goals, command_seconds, process, race, table
-from own import Own
+from own import UserCase
 from work import CORES, Work
 
 MAIN = Work("otsg", 8, 16, 4096, 10_000)
@@ -67,23 +67,23 @@ def rates(work, configured, plain, rounds):
     for label in {"C", "unconfigured"} & set(timed):
         if abs(timed[label].value / timed["jaxiv"].value - 1) > 1e-3:
             sys.exit(f"{label} computed something else: {timed[label].value} against {timed['jaxiv'].value}")
-    found = {label: contenders[label][2].size / timing.seconds / 1e6 for label, timing in timed.items()}
-    return found, timed["jaxiv"].first
+    speeds = {label: contenders[label][2].size / timing.seconds / 1e6 for label, timing in timed.items()}
+    return speeds, timed["jaxiv"].first
 
 
 def main_rows(configured, plain, rounds, measured, only, shorter):
     for name, (work, least) in ROWS.items():
         if only in name:
-            found, compiling = rates(work._replace(steps=work.steps // shorter), configured, plain, rounds)
-            measured[name] = found
+            speeds, compiling = rates(work._replace(steps=work.steps // shorter), configured, plain, rounds)
+            measured[name] = speeds
             ratios = [
-                goals.at_least(f"{name}, against {b}", found["jaxiv"] / found[b], least.get(b))
-                if b in found
+                goals.at_least(f"{name}, against {b}", speeds["jaxiv"] / speeds[b], least.get(b))
+                if b in speeds
                 else ""
                 for b in BASELINES
             ]
-            bare = f"{found['unconfigured'] / found['jaxiv']:.2f}"
-            yield name, f"{found['jaxiv']:.3g}", *ratios, bare, f"{compiling:.1f}"
+            bare = f"{speeds['unconfigured'] / speeds['jaxiv']:.2f}"
+            yield name, f"{speeds['jaxiv']:.3g}", *ratios, bare, f"{compiling:.1f}"
 
 
 def size_rows(plain, rounds, avx2):
@@ -95,7 +95,7 @@ def size_rows(plain, rounds, avx2):
             yield name, f"{work.size / timed['jaxiv'].seconds / 1e6:.3g}", ratio
 
 
-def own_rows(configured, plain, rounds, only):
+def user_rows(configured, plain, rounds, only):
     def over(name, ours, baseline, most):
         if only not in name:
             return None
@@ -107,19 +107,19 @@ def own_rows(configured, plain, rounds, only):
         name = (
             f"`sample(key)` with `split`, normal and uniform draws, ({work.d_x}, {work.d_z}), over `LinearIV`"
         )
-        yield over(name, ("own.sampled", Own(work, "uniform")), (configured, "work.ours", work), 3)
+        yield over(name, ("own.sampled", UserCase(work, "uniform")), (configured, "work.ours", work), 3)
     for draws in ("t", "categorical"):
-        own = Own(small._replace(steps=2000), draws)
+        case = UserCase(small._replace(steps=2000), draws)
         name = f"the same at (2, 4) with a {draws} draw, over textbook JAX"
-        yield over(name, ("own.sampled", own), (plain, "own.textbook", own), 1)
+        yield over(name, ("own.sampled", case), (plain, "own.textbook", case), 1)
     for work, rows in ((medium, 5000), (medium, 250_000), (small, 5000)):
         name = f"`resample` of {rows:,} rows, ({work.d_x}, {work.d_z}), over `LinearIV`"
-        yield over(name, ("own.resampled", Own(work, rows)), (configured, "work.ours", work), 1)
+        yield over(name, ("own.resampled", UserCase(work, rows)), (configured, "work.ours", work), 1)
     for model, trials in (("basis", 1024), ("network", 1024), ("two layers", 256)):
-        own = Own(MAIN._replace(trials=trials), model)
+        case = UserCase(MAIN._replace(trials=trials), model)
         name = f"TOSG on a nonlinear model, {model}: default checkpoints over one"
         yield over(
-            name, ("own.nonlinear", own), (configured, "own.nonlinear", own._replace(checkpoints=1)), 2.5
+            name, ("own.nonlinear", case), (configured, "own.nonlinear", case._replace(checkpoints=1)), 2.5
         )
     exact = medium._replace(algorithm="2sls")
     yield over("exact 2SLS, (8, 16), over OTSG", ("work.ours", exact), (configured, "work.ours", medium), 1.5)
@@ -144,15 +144,15 @@ def other_rows(configured, plain, rounds):
         yield name, goals.at_most(name, timed[f"{mode}_mode"].seconds / timed["value"].seconds, 6)
 
     if hasattr(os, "sched_setaffinity"):
-        with process("one core") as one:
+        with process("one core") as one_core:
             kinds = {"jaxiv": "work.ours", "C": "baselines.c"}
             timed = race(
-                {(k, w): (w, name, MAIN) for k, name in kinds.items() for w in (one, configured)}, rounds
+                {(k, w): (w, name, MAIN) for k, name in kinds.items() for w in (one_core, configured)}, rounds
             )
-            for kind in (kind for kind in kinds if (kind, one) in timed):
+            for kind in (kind for kind in kinds if (kind, one_core) in timed):
                 name, ratio = (
                     f"{CORES} cores over one, {kind}",
-                    timed[kind, one].seconds / timed[kind, configured].seconds,
+                    timed[kind, one_core].seconds / timed[kind, configured].seconds,
                 )
                 yield name, goals.at_least(name, ratio, 0.9 * CORES if kind == "jaxiv" else None)
 
@@ -174,12 +174,12 @@ def chart(measured, path):
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(10, 2.1 * math.ceil(len(measured) / 3)), layout="constrained")
-    for i, (name, found) in enumerate(measured.items()):
+    for i, (name, speeds) in enumerate(measured.items()):
         ax = figure.add_subplot(math.ceil(len(measured) / 3), 3, i + 1)
-        labels = [label for label in ("NumPy", "textbook JAX", "Numba", "C", "jaxiv") if label in found]
+        labels = [label for label in ("NumPy", "textbook JAX", "Numba", "C", "jaxiv") if label in speeds]
         bars = ax.barh(
             labels,
-            [found[k] for k in labels],
+            [speeds[k] for k in labels],
             color=["#0072B2" if k == "jaxiv" else "#AAAAAA" for k in labels],
         )
         ax.bar_label(bars, fmt=lambda rate: f"{float(f'{rate:.3g}'):g}", padding=2, fontsize="small")
@@ -209,7 +209,7 @@ def main():
         tables = {
             "main": (header, main_rows(*both, measured, args.rows, args.shorter)),
             "sizes": (["work", "M steps/s", "x C"], size_rows(plain, args.rounds, args.avx2)),
-            "own": (["work", "time"], filter(None, own_rows(*both, args.rows))),
+            "own": (["work", "time"], filter(None, user_rows(*both, args.rows))),
             "other": (["measure", "ratio"], other_rows(*both)),
             "commands": (["command", "seconds to the first line", "to the end"], command_rows(args.rounds)),
         }
