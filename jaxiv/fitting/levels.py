@@ -8,16 +8,18 @@ import pandas as pd
 from jaxiv.core.errors import InputError, unknown, warn
 from jaxiv.fitting.coding import MOST_COLUMNS
 from jaxiv.fitting.design import Design
-from jaxiv.fitting.readers.cells import Cells
+from jaxiv.fitting.readers.cells import CellReader
 from jaxiv.fitting.readers.labels import find_levels, number_or_text
 from jaxiv.fitting.readers.values import level_name, tidy
-from jaxiv.fitting.variables import Form, Variable
+from jaxiv.fitting.variables import ReadAs, Variable
 
 # A judgement: more words than this are likelier names or free text than categories.
 MOST_UNDECLARED_LEVELS = 100
 
 
 class LevelSurvey(NamedTuple):
+    """What a pass over the data shows of the categorical variables."""
+
     levels: dict[str, list[str]]  # of each categorical variable, with its reference first
     verbatim: list[str]  # the columns that hold codes, and not numbers
 
@@ -25,7 +27,7 @@ class LevelSurvey(NamedTuple):
 def survey_levels(
     draft: Design,
     frames: Iterable[pd.DataFrame],
-    cells: Cells,
+    reader: CellReader,
     declared_levels: Mapping[str, list[str]],
     sees_all_rows: bool,
 ) -> LevelSurvey:
@@ -39,7 +41,7 @@ def survey_levels(
     spellings = {name: set(() if sees_all_rows else declared[name]) for name in draft.levels}
     with_codes = {name for name in draft.levels if column_of[name] in draft.verbatim}
     for frame in frames:
-        values = draft.evaluate(draft.read(frame, cells), frame.index).values
+        values = draft.evaluate(draft.read(frame, reader), frame.index).values
         for name in spellings.keys() & values.keys():
             in_chunk = values[name].distinct()
             spellings[name].update(in_chunk)
@@ -47,30 +49,30 @@ def survey_levels(
                 with_codes.add(name)
             limit = MOST_COLUMNS if name in (*draft.declared, *draft.code) else MOST_UNDECLARED_LEVELS
             if len(spellings[name]) > limit:
-                _check_count(name, _levels_of(spellings[name], name in with_codes, cells), limit)
+                _check_count(name, _levels_of(spellings[name], name in with_codes, reader), limit)
 
     levels = {}
     for name in draft.levels:
-        names = _levels_of(spellings[name], name in with_codes, cells)
+        names = _levels_of(spellings[name], name in with_codes, reader)
         if len(names) < 2:
             raise InputError(f"column {name!r} needs two levels in its complete rows, and has {names}")
         _warn_of_lookalikes(name, names)
-        levels[name] = _ordered(names, draft.variables[name].reference, declared[name], cells)
+        levels[name] = _ordered(names, draft.variables[name].reference, declared[name], reader)
     return LevelSurvey(levels, sorted({*draft.verbatim, *(column_of[name] for name in with_codes)}))
 
 
 def _bare_column(variable: Variable) -> str:
     """The column whose labels a categorical variable has; empty if it computes them."""
-    return "" if variable.compares_labels else "".join(variable.columns(Form.LABEL))
+    return "" if variable.compares_labels else "".join(variable.columns_read_as(ReadAs.LABEL))
 
 
-def _levels_of(spellings: set[str], are_codes: bool, cells: Cells) -> list[str]:
+def _levels_of(spellings: set[str], are_codes: bool, reader: CellReader) -> list[str]:
     """Each code is a level. The spellings of a number are one level, which bears the shortest."""
     if are_codes:
         return sorted(spellings)
     shortest: dict[Hashable, str] = {}
     for name in sorted(map(level_name, spellings), key=lambda name: (len(name), name)):
-        shortest.setdefault(cells.meaning(name), name)
+        shortest.setdefault(reader.meaning(name), name)
     return sorted(shortest.values())
 
 
@@ -83,6 +85,7 @@ def _check_count(name: str, levels: list[str], limit: int) -> None:
 
 
 def _warn_of_lookalikes(name: str, levels: list[str]) -> None:
+    """Levels that differ only in case, outer spaces or a last stop are likely one level, mistyped."""
     first_alike: dict[str, str] = {}
     for level in levels:
         other = first_alike.setdefault(tidy(level).casefold().rstrip(".,;"), level)
@@ -90,9 +93,10 @@ def _warn_of_lookalikes(name: str, levels: list[str]) -> None:
             warn(f"column {name!r} has both {other!r} and {level!r}, which count as different levels")
 
 
-def _ordered(levels: list[str], reference: str | None, declared: list[str], cells: Cells) -> list[str]:
+def _ordered(levels: list[str], reference: str | None, declared: list[str], reader: CellReader) -> list[str]:
     """The reference, then the levels that the type declares, then numbers by size, then words."""
-    sizes = {level: size for level in levels if (size := cells.size(level)) is not None}
+    numbers = {level: reader.sort_value(level) for level in levels}
+    sizes = {level: number for level, number in numbers.items() if number is not None}
     by_size = sorted(sizes, key=sizes.__getitem__) + [level for level in levels if level not in sizes]
     first = [level for level in declared if level in levels]
     if reference is not None:

@@ -1,26 +1,33 @@
 """Running moments of real rows, in a basis that keeps them well conditioned."""
 
 import dataclasses
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
 
 from jaxiv.algorithms.least_squares import TwoSLS, TwoSLSState
-from jaxiv.core.errors import InputError
 from jaxiv.core.types import Row
-from jaxiv.fitting.design import Design
+from jaxiv.fitting.design import V_ROLES, Z_ROLES, Design
 
-COLLINEAR = 1e-10  # a column whose own part is this small, relative to its size, is rounding
-LARGEST_TABLE = 250_000  # of fourth moments; each row costs that many multiplications
+# A column is collinear if the part that earlier columns do not span is below this share of its size. A
+# judgement: far above float64's rounding, and far below the 1e-6 or so of a calendar year's square.
+COLLINEAR = 1e-10
 
 
 @dataclasses.dataclass(frozen=True)
-class Sums:
-    """Sums over rows of z = (exog, instruments) @ to_z and v = (exog, endog, y) @ to_v.
+class MomentSums:
+    """Sums over rows of the products of z = (exog, instruments) @ to_z and v = (exog, endog, y) @ to_v.
 
-    Both maps are upper triangular, and whiten the first rows. Raw moments would lose the digits of a
-    control such as a calendar year and its square. The last entry of v is the outcome; x is the rest.
+    The last entry of v is called y, and the rest x. Sums of the raw columns would lose the digits of
+    controls such as a calendar year and its square.
+
+    Attributes:
+        to_z, to_v: The changes of basis. They are upper triangular, and whiten the pilot's rows.
+        rows: How many rows were summed.
+        zz, zx, zy, vv, v: The sums of z z', z x', z y, v v' and v.
+        fourth: The sums of (z_i z_j) (v_k v_l), with a row for each i <= j and a column for each k <= l.
+            They give robust errors for any estimate with no second pass. Empty if they are not kept.
     """
 
     to_z: np.ndarray
@@ -31,144 +38,159 @@ class Sums:
     zy: np.ndarray
     vv: np.ndarray
     v: np.ndarray
-    # (z_i z_j) by (v_k v_l): the robust errors of any theta, with no second pass. Empty if not kept.
     fourth: np.ndarray
 
     @classmethod
-    def start(cls, design: Design, first: np.ndarray, fourth: bool) -> Self:
-        to_z, to_v = (
-            _whitener(first[design.rows("exog", *roles)]) for roles in (["instruments"], ["endog", "y"])
-        )
+    def start(cls, design: Design, pilot: np.ndarray, keeps_fourth_moments: bool) -> Self:
+        """Sums of no rows, in the basis that whitens the block `pilot`."""
+        to_z = _whitener(pilot[design.positions(*Z_ROLES)])
+        to_v = _whitener(pilot[design.positions(*V_ROLES)])
         d_z, d_v = len(to_z), len(to_v)
-        shapes: Any = (
-            (d_z, d_z),
-            (d_z, d_v - 1),
-            d_z,
-            (d_v, d_v),
-            d_v,
-            table_shape(design) if fourth else (0, 0),
+        return cls(
+            to_z,
+            to_v,
+            rows=0,
+            zz=np.zeros((d_z, d_z)),
+            zx=np.zeros((d_z, d_v - 1)),
+            zy=np.zeros(d_z),
+            vv=np.zeros((d_v, d_v)),
+            v=np.zeros(d_v),
+            fourth=np.zeros(fourth_moments_shape(design) if keeps_fourth_moments else (0, 0)),
         )
-        return cls(to_z, to_v, 0, *map(np.zeros, shapes))
 
-    def transform(self, design: Design, block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """z and v, each (column, row)."""
-        return self.to_z.T @ block[: len(self.to_z)], self.to_v.T @ block[design.rows("exog", "endog", "y")]
+    @property
+    def xx(self) -> np.ndarray:
+        """The sum of x x'."""
+        return self.vv[:-1, :-1]
+
+    @property
+    def to_x(self) -> np.ndarray:
+        """The change of basis of the regressors alone: x = (exog, endog) @ to_x."""
+        return self.to_v[:-1, :-1]
+
+    def in_basis(self, design: Design, block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The z and the v of a block. All three have shape (column, row)."""
+        z = self.to_z.T @ block[: len(self.to_z)]  # they come first, and a slice needs no copy
+        v = self.to_v.T @ block[design.positions(*V_ROLES)]
+        return z, v
 
     def add(self, z: np.ndarray, v: np.ndarray) -> Self:
-        state: Any = self.zz, self.zx, self.zy
-        state = TwoSLS().step(TwoSLSState(*state), Row(z.T, v[:-1].T, v[-1]), None)
-        zz, zx, zy, _ = state
-        fourth = self.fourth + _pairs(z) @ _pairs(v).T if self.fourth.size else self.fourth
-        rows, vv = self.rows + z.shape[1], self.vv + v @ v.T
+        """The sums with these further rows, as `in_basis` gives them."""
+        before: Any = self.zz, self.zx, self.zy  # NumPy's arrays, so the step runs on the host in float64
+        after: Any = TwoSLS().step(TwoSLSState(*before), Row(z.T, v[:-1].T, v[-1]), None)
+        fourth = self.fourth
+        if fourth.size:
+            fourth = fourth + _pair_products(z) @ _pair_products(v).T
         return dataclasses.replace(
-            self, rows=rows, vv=vv, v=self.v + v.sum(1), fourth=fourth, zz=zz, zx=zx, zy=zy
+            self,
+            rows=self.rows + z.shape[1],
+            zz=after.zz,
+            zx=after.zx,
+            zy=after.zy,
+            vv=self.vv + v @ v.T,
+            v=self.v + v.sum(axis=1),
+            fourth=fourth,
         )
 
     def first_stage(self) -> np.ndarray:
+        """The coefficients of the regression of x on z."""
         return np.linalg.solve(self.zz, self.zx)
 
-    def solve(self) -> np.ndarray:
-        """2SLS, in this basis."""
+    def two_stage(self) -> np.ndarray:
+        """The 2SLS estimate, in the basis of the sums."""
         gamma = self.first_stage()
         return np.linalg.solve(gamma.T @ self.zx, gamma.T @ self.zy)
 
-    def meat(self, theta: np.ndarray) -> np.ndarray:
-        """The sum of z z' u^2, with u = y - x.theta."""
+    def residual_squares(self, theta: np.ndarray) -> float:
+        """The sum of u^2, where u = y - x.theta."""
         weights = np.append(-theta, 1.0)
-        twice = (2 - np.eye(len(weights)))[np.triu_indices(len(weights))]
+        return max(float(weights @ self.vv @ weights), 0.0)
+
+    def robust_meat(self, theta: np.ndarray) -> np.ndarray:
+        """The sum of z z' u^2, where u = y - x.theta: the middle of the sandwich covariance."""
+        weights = np.append(-theta, 1.0)  # u = weights . v
+        times_in_square = (2 - np.eye(len(weights)))[np.triu_indices(len(weights))]
+        pair_weights = times_in_square * _pair_products(weights[:, None])[:, 0]
         upper = np.zeros_like(self.zz)
-        upper[np.triu_indices(len(upper))] = self.fourth @ (twice * _pairs(weights[:, None])[:, 0])
+        upper[np.triu_indices(len(upper))] = self.fourth @ pair_weights
         return upper + np.triu(upper, 1).T
 
-    def original(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """`theta` in the data's own units, and the Jacobian of that map."""
-        jacobian = self.to_v[:-1, :-1] / self.to_v[-1, -1]
-        return jacobian @ theta - self.to_v[:-1, -1] / self.to_v[-1, -1], jacobian
+    def in_data_units(self, theta: np.ndarray) -> np.ndarray:
+        """An estimate in the basis of the sums, as coefficients of the data's own columns."""
+        return self.units_jacobian() @ theta - self.to_v[:-1, -1] / self.to_v[-1, -1]
 
-    def without(self, design: Design, spare: Sequence[int]) -> Self:
-        """With no columns at these places of a block. The maps pass over them, so no other sum changes."""
-        z, v = kept(design, spare)
-        axes = {"to_z": [z, z], "zz": [z, z], "zx": [z, v[:-1]], "zy": [z]}
-        axes |= {"to_v": [v, v], "vv": [v, v], "v": [v]}
-        if self.fourth.size:
-            axes["fourth"] = [_pairs(mask[:, None])[:, 0] > 0 for mask in (z, v)]
-        return dataclasses.replace(self, **{k: getattr(self, k)[np.ix_(*masks)] for k, masks in axes.items()})
+    def units_jacobian(self) -> np.ndarray:
+        """The Jacobian of `in_data_units`."""
+        return self.to_x / self.to_v[-1, -1]
 
-    def check(self, design: Design) -> list[int]:
-        """The places of the generated columns that add nothing. The rows must identify the rest."""
-        if self.rows <= len(self.zz):
-            raise InputError(
-                f"too few complete rows: {self.rows} for {len(self.zz)} instruments and controls"
-            )
-        spare = {
-            *_redundant(self.zz, self.to_z, design, "instruments"),
-            *_redundant(self.vv[:-1, :-1], self.to_v[:-1, :-1], design, "endog"),
-        }
-        rest = self.without(design, list(spare))
-        root = np.linalg.inv(np.linalg.cholesky(rest.vv[:-1, :-1]))
-        shares = np.linalg.eigvalsh(root @ rest.zx.T @ rest.first_stage() @ root.T)
-        if spare >= set(design.rows("endog")) or shares[0] < 1e-14:
-            raise InputError(
-                f"the instruments do not identify {', '.join(design.names('endog'))}: "
-                "their first stages are collinear"
-            )
-        return sorted(spare)
+    def without(self, design: Design, redundant: Sequence[int]) -> Self:
+        """The sums without the design's columns at these positions.
+
+        The changes of basis pass over a redundant column, so no other sum changes.
+        """
+        z, v = kept_entries(design, redundant)
+        fourth = self.fourth
+        if fourth.size:
+            z_pairs = _pair_products(z[:, None])[:, 0] > 0
+            v_pairs = _pair_products(v[:, None])[:, 0] > 0
+            fourth = fourth[np.ix_(z_pairs, v_pairs)]
+        return dataclasses.replace(
+            self,
+            to_z=self.to_z[np.ix_(z, z)],
+            to_v=self.to_v[np.ix_(v, v)],
+            zz=self.zz[np.ix_(z, z)],
+            zx=self.zx[np.ix_(z, v[:-1])],
+            zy=self.zy[z],
+            vv=self.vv[np.ix_(v, v)],
+            v=self.v[v],
+            fourth=fourth,
+        )
 
 
-def kept(design: Design, spare: Sequence[int]) -> list[np.ndarray]:
-    """Which entries of z, and which of v, are not at these places of a block."""
-    return [~np.isin(design.rows("exog", *roles), spare) for roles in (["instruments"], ["endog", "y"])]
+def kept_entries(design: Design, redundant: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
+    """Masks of the entries of z, and of v, that are left without the design's columns at these positions."""
+    return ~np.isin(design.positions(*Z_ROLES), redundant), ~np.isin(design.positions(*V_ROLES), redundant)
 
 
-def table_shape(design: Design) -> tuple[int, int]:
-    d_z, d_v = len(design.rows("exog", "instruments")), len(design.rows("exog", "endog", "y"))
+def fourth_moments_shape(design: Design) -> tuple[int, int]:
+    """How many distinct pairs of entries z has, and how many v has."""
+    d_z = len(design.positions(*Z_ROLES))
+    d_v = len(design.positions(*V_ROLES))
     return d_z * (d_z + 1) // 2, d_v * (d_v + 1) // 2
 
 
-def _pairs(columns: np.ndarray) -> np.ndarray:
-    """The product of each pair of columns, in the order of `triu_indices`."""
-    d, low = len(columns), 0
-    out = np.empty((d * (d + 1) // 2, columns.shape[1]))
-    for i in range(d):
-        np.multiply(columns[i], columns[i:], out=out[low : low + d - i])
-        low += d - i
-    return out
+def _pair_products(columns: np.ndarray) -> np.ndarray:
+    """The product of each pair of columns, in the order of `triu_indices`. Shapes are (column, row)."""
+    count, rows = columns.shape
+    products = np.empty((count * (count + 1) // 2, rows))
+    start = 0
+    for i in range(count):
+        end = start + count - i
+        np.multiply(columns[i], columns[i:], out=products[start:end])
+        start = end
+    return products
 
 
 def _whitener(columns: np.ndarray) -> np.ndarray:
-    """Gram-Schmidt, as a matrix. Unlike a QR it passes over a column that these rows do not yet vary."""
-    d, n = columns.shape
-    basis, matrix = np.zeros((d, n)), np.eye(d)
+    """The upper triangular matrix that makes these columns orthogonal, each with a mean square of one.
+
+    This is Gram-Schmidt. Unlike a QR factorisation, it passes over a column that earlier ones span in these
+    rows, so the matrix stays invertible for later rows in which they do not.
+    """
+    count, rows = columns.shape
+    basis = np.zeros((count, rows))
+    matrix = np.eye(count)
     for j, column in enumerate(columns):
-        rest, size = column, np.sqrt(np.mean(column**2))
+        residual = column
         for _ in range(2):  # the second round removes the first one's rounding
-            along = basis[:j] @ rest / n
-            rest, matrix[:, j] = rest - along @ basis[:j], matrix[:, j] - matrix[:, :j] @ along
-        own = np.sqrt(np.mean(rest**2))
-        if own > COLLINEAR * size:
-            basis[j] = rest / own
-        matrix[:, j] /= own if own > COLLINEAR * size else size or 1.0
+            projection = basis[:j] @ residual / rows
+            residual = residual - projection @ basis[:j]
+            matrix[:, j] -= matrix[:, :j] @ projection
+        column_size = np.sqrt(np.mean(column**2))
+        residual_size = np.sqrt(np.mean(residual**2))
+        if residual_size > COLLINEAR * column_size:
+            basis[j] = residual / residual_size
+            matrix[:, j] /= residual_size
+        elif column_size:
+            matrix[:, j] /= column_size
     return matrix
-
-
-def _redundant(gram: np.ndarray, transform: np.ndarray, design: Design, role: str) -> Iterator[int]:
-    """Among the controls and `role`, the generated columns that earlier ones span. Any other is refused."""
-    names, places, every = design.names("exog", role), design.rows("exog", role), design.every
-    back = np.linalg.inv(transform)
-    sizes = np.sqrt(np.abs(np.einsum("ij,ik,kj->j", back, gram, back, optimize=True)))
-    rest, weights = gram.copy(), transform.copy()
-    for j, name in enumerate(names):
-        if rest[j, j] <= max(1e-12 * gram[j, j], (COLLINEAR * sizes[j] * transform[j, j]) ** 2):
-            if any(level is not None for _, level, _ in every[places[j]]):
-                yield int(places[j])
-                continue
-            shares = np.abs(weights[:j, j]) * sizes[:j]
-            others = [repr(names[i]) for i in np.flatnonzero(shares > 1e-6 * shares.max(initial=0))]
-            if not others:
-                raise InputError(f"column {name!r} is zero in every row, so it is collinear with the rest")
-            raise InputError(
-                f"collinear columns: {name!r} is a combination of {', '.join(others)}; leave one out"
-            )
-        factors = rest[j, j + 1 :] / rest[j, j]
-        rest[j + 1 :, j + 1 :] -= np.outer(rest[j + 1 :, j], factors)
-        weights[:, j + 1 :] -= np.outer(weights[:, j], factors)

@@ -1,8 +1,16 @@
-"""Works out the design from what the user asked for and from the data."""
+"""Works out the design from the model that the user stated and from the data.
+
+1. The first rows show which variables are categorical.
+2. If the formula has transforms such as `center`, they learn from one pass over the data.
+3. If there are categorical variables, one pass finds their levels.
+4. Each term is expanded into its columns.
+
+An iterator can be read only once, so there the first rows stand in for those passes.
+"""
 
 import dataclasses
 import itertools
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -10,212 +18,240 @@ import pandas as pd
 
 from jaxiv.core import checks
 from jaxiv.core.errors import InputError
-from jaxiv.fitting.coding import MOST_COLUMNS, TOO_WIDE, formula_columns, named_columns
-from jaxiv.fitting.design import ROLES, Design
-from jaxiv.fitting.formula import Term, parse
+from jaxiv.fitting.coding import (
+    MOST_COLUMNS,
+    TOO_WIDE,
+    DesignColumn,
+    LevelsByVariable,
+    formula_columns,
+    named_columns,
+)
+from jaxiv.fitting.design import ROLES, X_ROLES, CompleteRows, Design
 from jaxiv.fitting.levels import survey_levels
-from jaxiv.fitting.readers.cells import Cells
+from jaxiv.fitting.outline import Outline, column_names, outline_model
+from jaxiv.fitting.readers.cells import CellReader
 from jaxiv.fitting.readers.labels import spellings_of
 from jaxiv.fitting.readers.missing import resolve_na_values
-from jaxiv.fitting.readers.names import factors, find
-from jaxiv.fitting.readers.tables import Reading, Table, as_table, from_arrays
-from jaxiv.fitting.transforms import Records, learn, record_rows
-from jaxiv.fitting.variables import Form
+from jaxiv.fitting.readers.names import column_position
+from jaxiv.fitting.readers.tables import Reading, Table
+from jaxiv.fitting.transforms import RecordsByTransform, learn, record_rows
+from jaxiv.fitting.variables import ReadAs
 
-FIRST_ROWS = 10_000  # that decide which columns are categorical
+# The rows that decide which columns are categorical. As many as the default pilot, which is held anyway.
+FIRST_ROWS = 10_000
 
 
 @dataclasses.dataclass
-class Data:
-    """A design and the rows that it is read from. Reading them adds them to the transforms' `records`."""
+class DesignRows:
+    """A design and the table that fills it. Reading the rows adds them to the transforms' `records`."""
 
     design: Design
     table: Table
-    cells: Cells
-    records: Records
+    reader: CellReader
+    records: RecordsByTransform
 
-    def blocks(self) -> Iterator[tuple[np.ndarray, int]]:
-        """Each chunk's complete rows, and how many it had that were not."""
+    def by_chunk(self) -> Iterator[CompleteRows]:
+        """The rows of each chunk of the table in turn."""
         design = self.design
         for frame in self.table.chunks(design.sources()):
-            columns = design.read(frame, self.cells)
-            block = design.block(columns, frame.index)
-            self.records = record_rows(self.records, design.transforms, columns, design.state)
-            yield block, len(frame) - block.shape[1]
+            chunk = design.read(frame, self.reader)
+            block = design.block(chunk, frame.index)
+            self.records = record_rows(self.records, design.transforms, chunk, design.state)
+            yield CompleteRows(block, dropped=len(frame) - block.shape[1])
 
-    def whole(self) -> tuple[np.ndarray, int]:
-        parts = [(np.zeros((len(self.design.every), 0)), 0), *self.blocks()]
-        return np.concatenate([block for block, _ in parts], axis=1), sum(lost for _, lost in parts)
+    def all_at_once(self) -> CompleteRows:
+        """All the rows, in memory."""
+        chunks = list(self.by_chunk())
+        no_rows = np.zeros((len(self.design.all_columns), 0))
+        block = np.concatenate([no_rows, *(chunk.block for chunk in chunks)], axis=1)
+        return CompleteRows(block, sum(chunk.dropped for chunk in chunks))
 
 
 def prepare(
     data: Any,
-    roles: dict[str, Any],
+    roles: Mapping[str, Any],
     formula: Any,
     intercept: bool,
     categorical: Any,
     pilot: int,
     reading: Reading,
-) -> Data:
-    """This reads the data once for the levels of any categorical columns, and once for any transforms."""
-    given = {role: value for role, value in roles.items() if value is not None and np.size(value)}
-    draft, table = _outline(data, given, formula, checks.flag("intercept", intercept), reading)
-    places = {name: name if name in draft.code else find(name, table.columns) for name in draft.variables}
-    split = {role: [[name for name, _, _ in column] for column in draft.columns[role]] for role in ROLES}
-    _check_roles(split, places)
-    stated = {find(name, table.columns) for name in _names("categorical", categorical)}
-    sources = draft.sources()
+) -> DesignRows:
+    """The design and its rows, from the arguments of `fit`. `roles` holds y, endog, instruments and exog."""
+    outline = outline_model(data, roles, formula, checks.flag("intercept", intercept), reading)
+    table = outline.table
+    sources = outline.draft.sources()
+    declared = _declared_columns(categorical, sources, table)
     na_values = resolve_na_values(reading.get("na_values"), table.columns, sources)
 
-    frames, head = table.chunks(sources), []
+    frames = table.chunks(sources)
+    learns_from_pilot = bool(outline.draft.transforms) and not table.rereadable
+    head = _first_frames(frames, max(FIRST_ROWS, pilot) if learns_from_pilot else FIRST_ROWS)
+    typed_levels = _levels_of_categorical_types(head[0])
+    first_rows = pd.concat(head).astype(dict.fromkeys(typed_levels, "category")).iloc[:FIRST_ROWS]
+    reader = CellReader(reading.get("decimal"), na_values, table.delimiter)
+    draft = _with_categorical_variables(outline, first_rows, declared, list(typed_levels), reader)
+
+    records: RecordsByTransform = {}
+    basis_functions: LevelsByVariable = {}
+    if draft.transforms:
+        draft, records, basis_functions = _learn_transforms(draft, table, head, pilot, reader)
+    if draft.levels:
+        surveyed = itertools.chain(head, frames) if table.rereadable else head
+        survey = survey_levels(draft, surveyed, reader, typed_levels, sees_all_rows=table.rereadable)
+        draft = dataclasses.replace(draft, levels=survey.levels, verbatim=survey.verbatim)
+
+    columns = {role: _columns_of_role(role, outline, draft.levels, basis_functions) for role in ROLES}
+    design = dataclasses.replace(draft, columns=columns)
+    _check_counts(design)
+
+    # A reader adds up the rows that it sees, so the fit needs one that has seen none.
+    fresh_reader = CellReader(reading.get("decimal"), na_values, table.delimiter)
+    if not table.rereadable:
+        table = _table_of_frames(sources, itertools.chain(head, frames))
+    return DesignRows(design, table, fresh_reader, records)
+
+
+def _declared_columns(categorical: Any, sources: list[str], table: Table) -> list[str]:
+    """Those of the model's columns that the argument `categorical` names, in any spelling."""
+    positions = {column_position(name, table.columns) for name in column_names("categorical", categorical)}
+    return [name for name in sources if column_position(name, table.columns) in positions]
+
+
+def _first_frames(frames: Iterator[pd.DataFrame], wanted_rows: int) -> list[pd.DataFrame]:
+    """Take frames from the iterator until they have so many rows, or it ends."""
+    head = []
+    rows = 0
     for frame in frames:
         head.append(frame)
-        if sum(map(len, head)) >= max(FIRST_ROWS, pilot if draft.transforms and not table.rereadable else 0):
+        rows += len(frame)
+        if rows >= wanted_rows:
             break
-    if not sum(map(len, head)):
+    if not rows:
         raise InputError("the data have no rows")
-    types = {
-        n: list(spellings_of(c).spellings.categories)
-        for n, c in head[0].items()
-        if c.dtype.name == "category"
+    return head
+
+
+def _table_of_frames(names: list[str], frames: Iterator[pd.DataFrame]) -> Table:
+    return Table(names, lambda positions: (frame.iloc[:, positions] for frame in frames), rereadable=False)
+
+
+def _levels_of_categorical_types(frame: pd.DataFrame) -> dict[str, list[str]]:
+    return {
+        name: list(spellings_of(column).spellings.categories)
+        for name, column in frame.items()
+        if isinstance(column.dtype, pd.CategoricalDtype)
     }
-    first = pd.concat(head).astype(dict.fromkeys(types, "category"))
-    cells = Cells(reading.get("decimal"), na_values, table.delimiter)
-    declared = [name for name in sources if find(name, table.columns) in stated]
-    worded = [name for name in sources if cells.are_labels(first[name].iloc[:FIRST_ROWS])]
+
+
+def _with_categorical_variables(
+    outline: Outline, first_rows: pd.DataFrame, declared: list[str], typed: list[str], reader: CellReader
+) -> Design:
+    """The outline's draft, with an empty list of levels for each categorical variable.
+
+    Args:
+        declared: The columns that the user called categorical.
+        typed: The columns that have a categorical type.
+    """
+    draft = outline.draft
+    with_labels = [name for name in draft.sources() if reader.holds_labels(first_rows[name])]
     # An outcome must be a number, and reading it as one says where it is not.
-    grouping = [
-        n for n, v in draft.variables.items() if v.is_factor or n in {*declared, *worded} - {*split["y"][0]}
-    ]
-    draft = dataclasses.replace(draft, levels={name: [] for name in grouping}, declared=[*declared, *types])
-    draft = dataclasses.replace(
-        draft, verbatim=_columns_of_codes(draft, first.iloc[:FIRST_ROWS], types, cells)
-    )
-    records: Records = {}
-    pieces: dict[str, list[str]] = {}
-    if draft.transforms:
-        draft, records, pieces = _learn_transforms(draft, table, head, pilot, cells)
-    levels: dict[str, list[str]] = {}
-    if grouping:
-        seen = itertools.chain(head, frames) if table.rereadable else head
-        levels, verbatim = survey_levels(draft, seen, cells, types, table.rereadable)
-        draft = dataclasses.replace(draft, verbatim=verbatim)
-
-    columns = {}
-    for role in ROLES:
-        terms = split[role] if role in ("exog", "y") else split["exog"] + split[role]
-        coded = formula_columns(terms, levels, pieces) if formula else named_columns(terms, levels, places)
-        columns[role] = list(itertools.chain(*coded[len(terms) - len(split[role]) :]))
-    design = dataclasses.replace(draft, columns=columns, levels=levels)
-    _check_counts(design)
-    if not table.rereadable:  # carry on from the chunks that were looked at
-        table = Table(
-            sources, lambda chosen: (f.iloc[:, chosen] for f in itertools.chain(head, frames)), False
-        )
-    return Data(design, table, Cells(reading.get("decimal"), na_values, table.delimiter), records)
-
-
-def _columns_of_codes(draft: Design, first: pd.DataFrame, typed: Iterable[str], cells: Cells) -> list[str]:
-    """The columns of codes among those whose levels no rows need show: the compared, and the typed."""
-    compared = [name for v in draft.variables.values() if v.compares_labels for name in v.columns(Form.LABEL)]
-    candidates = {*compared, *typed} & {*draft.columns_read_as(Form.LABEL)}
-    labels = {
-        name: cells.labels(first[name], only_words=False, verbatim=False) for name in sorted(candidates)
+    categorical_columns = {*declared, *with_labels} - {*outline.terms["y"][0]}
+    levels: dict[str, list[str]] = {
+        name: []
+        for name, variable in draft.variables.items()
+        if variable.is_marked_categorical or name in categorical_columns
     }
-    return [name for name, column in labels.items() if any(map(column.is_code, column.spellings.categories))]
+    draft = dataclasses.replace(draft, levels=levels, declared=[*declared, *typed])
+    return dataclasses.replace(draft, verbatim=_columns_of_codes(draft, first_rows, typed, reader))
+
+
+def _columns_of_codes(
+    draft: Design, first_rows: pd.DataFrame, typed: Iterable[str], reader: CellReader
+) -> list[str]:
+    """The columns that hold codes and not numbers, among those that the survey of levels cannot judge.
+
+    These are the columns in a comparison such as `g == '250.0'`, and those whose type lists levels that no
+    row need have.
+    """
+    comparisons = [variable for variable in draft.variables.values() if variable.compares_labels]
+    compared = [name for variable in comparisons for name in variable.columns_read_as(ReadAs.LABEL)]
+    columns_of_codes = []
+    for name in sorted({*compared, *typed} & {*draft.columns_read_as(ReadAs.LABEL)}):
+        labels = reader.labels(first_rows[name], only_words=False, verbatim=False)
+        if any(map(labels.is_code, labels.spellings.categories)):
+            columns_of_codes.append(name)
+    return columns_of_codes
 
 
 def _learn_transforms(
-    draft: Design, table: Table, head: list[pd.DataFrame], pilot: int, cells: Cells
-) -> tuple[Design, Records, dict[str, list[str]]]:
-    """The draft with its transforms' state, their records, and the pieces of each polynomial or spline.
+    draft: Design, table: Table, head: list[pd.DataFrame], pilot: int, reader: CellReader
+) -> tuple[Design, RecordsByTransform, LevelsByVariable]:
+    """The draft with its transforms' state, their records, and the columns of each polynomial or spline.
 
     They learn from all the rows, or from the first `pilot` if the table cannot be read twice.
     """
+    sources = draft.sources()
 
     def frames() -> Iterator[pd.DataFrame]:
-        if table.rereadable:
-            yield from table.chunks(draft.sources())
-            return
-        rows_left = pilot
-        for frame in head:
-            yield frame.iloc[:rows_left]
-            rows_left = max(rows_left - len(frame), 0)
+        return table.chunks(sources) if table.rereadable else _cut_after(head, pilot)
 
-    learnt = learn(draft.transforms, lambda: (draft.read(frame, cells) for frame in frames()))
+    records: RecordsByTransform = {}
+    learnt = learn(draft.transforms, lambda: (draft.read(frame, reader) for frame in frames()))
     if learnt is not None:
         state, records = learnt
         draft = dataclasses.replace(draft, state=state)
     # If nothing was learnt, a complete row has an argument that is not finite, and evaluating it says where.
-    for frame in frames():
-        if values := draft.evaluate(draft.read(frame, cells), frame.index).values:
-            pieces = {name: list(value) for name, value in values.items() if isinstance(value, dict)}
-            return draft, records if learnt else {}, pieces
+    basis_functions = _basis_functions(draft, frames, reader)
+    if basis_functions is not None:
+        return draft, records, basis_functions
     if table.rereadable:
         raise InputError(f"no complete rows: all {sum(map(len, frames())):,} have a missing value")
     raise InputError(f"no complete rows among the first {pilot:,}, which fix the formula; use a larger pilot")
 
 
-def _outline(
-    data: Any, given: dict[str, Any], formula: Any, intercept: bool, reading: Reading
-) -> tuple[Design, Table]:
-    """A design with one column for each term, and the data that it names."""
-
-    def draft(terms: dict[str, list[str]], split: dict[str, list[Term]], code: list[str]) -> Design:
-        columns: Any = {role: [[(name, None, "") for name in term] for term in split[role]] for role in ROLES}
-        return Design(terms, columns, {}, [], formula, code)
-
-    if formula is not None:
-        split, code = parse(formula)
-        if clash := [*given, *["intercept"] * ([] in split["exog"] and not intercept)]:
-            raise InputError(f"the formula states the whole model, so leave out {' and '.join(clash)}")
-        design = draft(
-            {role: [":".join(term) for term in split[role] if term] for role in ROLES}, split, code
-        )
-        return design, as_table(data, design.sources(), reading)
-    for role in ("y", "endog"):
-        if role not in given:
-            raise InputError(f"{role} is missing: name at least one column, or give a formula")
-    if data is None:
-        data, given = from_arrays(given)
-    terms = {role: _names(role, given.get(role, ())) for role in ROLES}
-    table = as_table(data, list(itertools.chain(*terms.values())), reading)
-    split = {role: [list(factors(term, table.columns)) for term in terms[role]] for role in ROLES}
-    return draft(terms, split | {"exog": [[]] * intercept + split["exog"]}, []), table
+def _cut_after(frames: Iterable[pd.DataFrame], rows: int) -> Iterator[pd.DataFrame]:
+    """The frames, with only so many rows in all."""
+    for frame in frames:
+        yield frame.iloc[:rows]
+        rows = max(rows - len(frame), 0)
 
 
-def _names(role: str, value: Any) -> list[str]:
-    listed = [value] if isinstance(value, str | int) else list(() if value is None else value)
-    if not all(isinstance(name, str | int | np.integer) for name in listed):
-        raise InputError(f"{role} must name columns of the data; to pass arrays, leave the data out")
-    return [str(name) for name in listed]
+def _basis_functions(
+    draft: Design, frames: Callable[[], Iterable[pd.DataFrame]], reader: CellReader
+) -> LevelsByVariable | None:
+    """The names of the columns of each polynomial or spline. None if no row is complete, to show them."""
+    for frame in frames():
+        values = draft.evaluate(draft.read(frame, reader), frame.index).values
+        if values:
+            return {name: list(columns) for name, columns in values.items() if isinstance(columns, dict)}
+    return None
 
 
-def _check_roles(split: dict[str, list[Term]], places: dict[str, Any]) -> None:
-    if len(split["y"]) != 1:
-        raise InputError(f"y must be one column, got {len(split['y'])}")
-    owners: dict[tuple[str, ...], str] = {}
-    for role in ROLES:
-        for term in split[role]:
-            key = tuple(sorted(repr(places[name]) for name in term))
-            if key in owners and {owners[key], role} != {"instruments", "endog"}:
-                where = f"twice in {role}" if owners[key] == role else f"in both {owners[key]} and {role}"
-                hint = "; controls are their own instruments" * (
-                    {owners[key], role} == {"exog", "instruments"}
-                )
-                raise InputError(f"{':'.join(term) or 1!r} is {where}, so it is collinear with itself{hint}")
-            owners[key] = role
+def _columns_of_role(
+    role: str, outline: Outline, levels: LevelsByVariable, basis_functions: LevelsByVariable
+) -> list[DesignColumn]:
+    # Among the instruments and the endogenous regressors, dummies must span only what the controls do not.
+    has_dummies = any(variable in levels for term in outline.terms[role] for variable in term)
+    controls = outline.terms["exog"] if has_dummies and role in ("instruments", "endog") else []
+    terms = controls + outline.terms[role]
+    if outline.draft.formula:
+        columns_by_term = formula_columns(terms, levels, basis_functions)
+    else:
+        columns_by_term = named_columns(terms, levels, outline.identities)
+    return list(itertools.chain(*columns_by_term[len(controls) :]))
 
 
 def _check_counts(design: Design) -> None:
-    endog, instruments, outcomes = (len(design.columns[role]) for role in ("endog", "instruments", "y"))
-    if instruments < endog:
-        raise InputError(f"too few instruments: {instruments} for {endog} endogenous regressors")
-    if outcomes != 1:
-        raise InputError(f"y must be one column, got {outcomes}")
-    if len(design.every) > MOST_COLUMNS:
-        raise InputError(TOO_WIDE)
-    if design.names("exog", "endog").count(design.intercept) > 1:
+    counts = {role: len(columns) for role, columns in design.columns.items()}
+    if counts["instruments"] < counts["endog"]:
         raise InputError(
-            f"a column named {design.intercept!r} is collinear with the intercept; leave one out"
+            f"too few instruments: {counts['instruments']} for {counts['endog']} endogenous regressors"
+        )
+    if counts["y"] != 1:
+        raise InputError(f"y must be one column, got {counts['y']}")
+    if len(design.all_columns) > MOST_COLUMNS:
+        raise InputError(TOO_WIDE)
+    if design.names(*X_ROLES).count(design.intercept_name) > 1:
+        raise InputError(
+            f"a column named {design.intercept_name!r} is collinear with the intercept; leave one out"
         )

@@ -8,6 +8,8 @@ import numpy as np
 from jaxiv.core import checks
 from jaxiv.core.errors import warn
 from jaxiv.core.types import Row
+from jaxiv.fitting.collinearity import redundant_columns
+from jaxiv.fitting.design import X_ROLES, Z_ROLES
 from jaxiv.fitting.fit import PILOT
 from jaxiv.fitting.prepare import prepare
 from jaxiv.fitting.readers.tables import Reading
@@ -43,36 +45,50 @@ def resample(
     """
     roles = {"y": y, "endog": endog, "instruments": instruments, "exog": exog}
     source = prepare(data, roles, formula, intercept, categorical, PILOT, reading)
-    design, (block, dropped) = source.design, source.whole()
-    sums = Tracker.start(design, "2sls", "unadjusted", PILOT).feed([(block, dropped)]).flushed().sums
+    complete = source.all_at_once()
+    sums = Tracker.start(source.design, "2sls", "unadjusted", PILOT).feed([complete]).flushed().sums
     assert sums is not None
-    spare = sums.check(design)
-    design, sums, block = design.without(spare), sums.without(design, spare), np.delete(block, spare, 0)
-    for message in (*source.cells.cautions(), *departure_warnings(design.transforms, source.records)):
+    redundant = redundant_columns(sums, source.design)
+    design = source.design.without(redundant)
+    sums = sums.without(source.design, redundant)
+    block = np.delete(complete.block, redundant, axis=0)
+    for message in (*source.reader.cautions(), *departure_warnings(design.transforms, source.records)):
         warn(message)
-    if dropped:
-        warn(f"{dropped:,} rows with a missing value were dropped")
+    if complete.dropped:
+        warn(f"{complete.dropped:,} rows with a missing value were dropped")
 
-    z, x, outcome = (
-        block[design.rows(*roles)].T for roles in (("exog", "instruments"), ("exog", "endog"), ("y",))
-    )
-    _, cell, counts = np.unique(z, axis=0, return_inverse=True, return_counts=True)
-    order, cells = np.arange(len(z)), None
-    if len(counts) == z.shape[1]:  # E[X | Z] is then linear, so TOSG has the same limit as 2SLS
-        order, ends = np.argsort(cell, kind="stable"), counts.cumsum()
-        cells = np.column_stack([ends - counts, ends])[cell[order]].astype(np.int32)
-    theta, to_x = sums.original(sums.solve())[0], sums.to_v[:-1, :-1]
-    gamma = sums.to_z @ sums.first_stage() @ np.linalg.inv(to_x)
+    z = block[design.positions(*Z_ROLES)].T
+    x = block[design.positions(*X_ROLES)].T
+    outcome = block[-1]
+    order, cells = _grouped_by_instruments(z)
+    theta = sums.in_data_units(sums.two_stage())
+    gamma = sums.to_z @ sums.first_stage() @ np.linalg.inv(sums.to_x)
     if checks.flag("whiten", whiten):
         white_z, white_x = whiteners(sums)
-        to_z, to_x = sums.to_z @ white_z, to_x @ white_x
-        z, x, theta, gamma = (
-            z @ to_z,
-            x @ to_x,
-            np.linalg.solve(to_x, theta),
-            np.linalg.solve(to_z, gamma @ to_x),
-        )
-    rows = Row(z[order], x[order], outcome[order, 0])
-    for array in (*rows[:3], theta):
+        to_z = sums.to_z @ white_z
+        to_x = sums.to_x @ white_x
+        z = z @ to_z
+        x = x @ to_x
+        theta = np.linalg.solve(to_x, theta)
+        gamma = np.linalg.solve(to_z, gamma @ to_x)
+
+    rows = Row(z[order], x[order], outcome[order])
+    for array in (rows.z, rows.x, rows.y, theta):
         array.flags.writeable = False
-    return Resampled(rows, theta, gamma, cells, tuple(design.names("exog", "endog")))
+    return Resampled(rows, theta, gamma, cells, tuple(design.names(*X_ROLES)))
+
+
+def _grouped_by_instruments(z: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+    """An order of the rows that puts those with equal z together, and where each row's cell starts and ends.
+
+    TOSG draws its second sample from a row's cell. That gives it the limit of 2SLS only if E[X | Z] is
+    linear, which is sure if z has as many columns as there are cells. Otherwise the rows keep their order,
+    and there are no cells.
+    """
+    _, cell_of_row, counts = np.unique(z, axis=0, return_inverse=True, return_counts=True)
+    if len(counts) != z.shape[1]:
+        return np.arange(len(z)), None
+    order = np.argsort(cell_of_row, kind="stable")
+    ends = counts.cumsum()
+    bounds = np.column_stack([ends - counts, ends])
+    return order, bounds[cell_of_row[order]].astype(np.int32)

@@ -4,8 +4,10 @@ import textwrap
 
 import pandas as pd
 
-from jaxiv.fitting.inference import Inference, aim
+from jaxiv.fitting.inference import Inference, exact_counterpart
 from jaxiv.fitting.tracker import Tracker
+
+LEAST_WIDTH = 78  # characters; it fits a terminal of 80
 
 
 class Summary(str):
@@ -15,38 +17,59 @@ class Summary(str):
         return str(self)
 
 
-def summarise(tracker: Tracker, fit: Inference, columns: pd.DataFrame) -> Summary:
-    estimates = _table(columns, ["Parameter", "Std. Err.", "T-stat", "P-value", "Lower CI", "Upper CI"])
-    first_stage = _table(fit.first_stage, ["Partial F", "P-value", "Partial R-squared"])
-    width = max(78, estimates.index("\n"))
-    facts = [
-        ("Dep. Variable:", fit.design.names("y")[0]),
-        ("No. Observations:", f"{fit.nobs:,}"),
-        ("Estimator:", f"IV-{tracker.method.upper()}"),
-        ("Dropped (missing):", f"{tracker.dropped:,}"),
-        ("Cov. Estimator:", tracker.cov_type),
-        ("R-squared:", f"{fit.rsquared:.4f}"),
+def summarise(tracker: Tracker, inference: Inference, estimates: pd.DataFrame) -> Summary:
+    """`estimates` has each coefficient's value, standard error, t-statistic, p-value and interval."""
+    estimates_table = _table(
+        estimates, ["Parameter", "Std. Err.", "T-stat", "P-value", "Lower CI", "Upper CI"]
+    )
+    first_stage_table = _table(inference.first_stage, ["Partial F", "P-value", "Partial R-squared"])
+    width = max(LEAST_WIDTH, len(estimates_table[0]))
+    lines = [
+        f"IV-{tracker.method.upper()} Estimation Summary".center(width),
+        "=" * width,
+        *_facts(tracker, inference, width),
+        *_section("Parameter Estimates (95% intervals)", estimates_table, width),
+        *_section("First Stage", first_stage_table, width),
+        "=" * width,
+        *(textwrap.fill(note, width, subsequent_indent="  ") for note in _notes(tracker, inference)),
     ]
-    cells = [name + value.rjust(width // 2 - 2 - len(name)) for name, value in facts]
-    notes = [
-        f"{role.title()}: {', '.join(fit.design.names(key))}"
-        for role, key in (("endogenous", "endog"), ("instruments", "instruments"))
-    ]
-    if fit.omitted:
-        notes.append(f"Dropped (empty or redundant): {', '.join(fit.omitted)}")
-    if tracker.method != "2sls":
-        distance = f"{fit.distance:.2f} standard errors (included in those above)"
-        notes.append(f"Distance to exact {aim(tracker.method)}: {distance}")
-    notes += [f"Warning: {message}" for message in fit.warnings]
-    lines = [f"IV-{tracker.method.upper()} Estimation Summary".center(width), "=" * width]
-    lines += [f"{left}    {right}" for left, right in zip(cells[::2], cells[1::2], strict=True)]
-    for title, table in (("Parameter Estimates (95% intervals)", estimates), ("First Stage", first_stage)):
-        header, _, body = table.partition("\n")
-        lines += ["", title.center(width), "=" * width, header, "-" * width, body]
-    lines += ["=" * width, *(textwrap.fill(note, width, subsequent_indent="  ") for note in notes)]
     return Summary("\n".join(line.rstrip() for line in lines))
 
 
-def _table(frame: pd.DataFrame, headers: list[str]) -> str:
-    formats = {name: {"P-value": "{:.4f}", "T-stat": "{:.4g}"}.get(name, "{:.6g}").format for name in headers}
-    return frame.set_axis(headers, axis=1).to_string(formatters=formats, col_space=10)
+def _facts(tracker: Tracker, inference: Inference, width: int) -> list[str]:
+    """The lines at the top, with two facts in each."""
+    facts = {
+        "Dep. Variable:": inference.design.names("y")[0],
+        "No. Observations:": f"{inference.nobs:,}",
+        "Estimator:": f"IV-{tracker.method.upper()}",
+        "Dropped (missing):": f"{tracker.dropped:,}",
+        "Cov. Estimator:": tracker.cov_type,
+        "R-squared:": f"{inference.rsquared:.4f}",
+    }
+    cells = [name + value.rjust(width // 2 - 2 - len(name)) for name, value in facts.items()]
+    return [f"{left}    {right}" for left, right in zip(cells[::2], cells[1::2], strict=True)]
+
+
+def _section(title: str, table: list[str], width: int) -> list[str]:
+    header, *body = table
+    return ["", title.center(width), "=" * width, header, "-" * width, *body]
+
+
+def _notes(tracker: Tracker, inference: Inference) -> list[str]:
+    notes = [
+        f"Endogenous: {', '.join(inference.design.names('endog'))}",
+        f"Instruments: {', '.join(inference.design.names('instruments'))}",
+    ]
+    if inference.omitted:
+        notes.append(f"Dropped (empty or redundant): {', '.join(inference.omitted)}")
+    if tracker.method != "2sls":
+        distance = f"{inference.distance:.2f} standard errors (included in those above)"
+        notes.append(f"Distance to exact {exact_counterpart(tracker.method)}: {distance}")
+    return notes + [f"Warning: {message}" for message in inference.warnings]
+
+
+def _table(frame: pd.DataFrame, headers: list[str]) -> list[str]:
+    """The lines of a frame of numbers under these headers."""
+    special_formats = {"P-value": "{:.4f}", "T-stat": "{:.4g}"}
+    formatters = {header: special_formats.get(header, "{:.6g}").format for header in headers}
+    return frame.set_axis(headers, axis=1).to_string(formatters=formatters, col_space=10).split("\n")

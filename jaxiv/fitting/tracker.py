@@ -1,194 +1,195 @@
-"""All that a fit remembers between rows, and its saved form."""
+"""The running state of a fit: all that it remembers of the rows that it has read.
+
+Rows arrive in chunks of any size. The tracker cuts them into blocks of fixed sizes, so that the numbers do
+not depend on the chunks. A block is an array of shape (column, row).
+
+    | pilot: 10,000 rows | 2,048 rows | 2,048 rows | ... | pending: too few for a block |
+
+The first block is the pilot. It fixes the basis in which the moments are summed, and the starting point of
+a streaming method. Every block is added to those sums, from which exact 2SLS and all standard errors are
+computed. If the method is a streaming one, it also steps through the block's rows.
+"""
 
 import dataclasses
-import io
-import json
 import math
 from collections.abc import Iterable, Sequence
-from pathlib import Path
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
-from jaxiv.core import files
-from jaxiv.core.errors import InputError, StorageError
-from jaxiv.fitting.design import ROLES, Design
-from jaxiv.fitting.moments import LARGEST_TABLE, Sums, kept, table_shape
+from jaxiv.core.errors import InputError
+from jaxiv.fitting.collinearity import redundant_columns
+from jaxiv.fitting.design import CompleteRows, Design
+from jaxiv.fitting.drift import ColumnDrift
+from jaxiv.fitting.moments import MomentSums, fourth_moments_shape, kept_entries
 from jaxiv.fitting.readers.missing import NaValues
-from jaxiv.fitting.readers.values import parse_number
-from jaxiv.fitting.stream import OWN_PILOT, Stream
-from jaxiv.fitting.transforms import ArgumentRecord, Records, records_from_state
+from jaxiv.fitting.stream import METHODS_WITH_A_PILOT, StreamingEstimator
+from jaxiv.fitting.transforms import RecordsByTransform
 
-FORMAT, FORMAT_VERSION = "jaxiv fit", 3
+# These three are judgements. A longer block spreads Python's overhead over more rows, but a saved fit holds
+# up to a block of them. A change to it also changes the rounding of every fit.
 BLOCK_ROWS = 2048
+# A longer pilot is likelier to see a rare dummy, but it is held in memory.
 LARGEST_PILOT_BYTES = 128_000_000
+# Each row costs one multiplication for each fourth moment. This many serve about 30 regressors and 30
+# instruments; a wider design reads its rows twice instead.
+MOST_FOURTH_MOMENTS = 250_000
 
 
 @dataclasses.dataclass(frozen=True)
 class Tracker:
-    """Rows are taken in blocks of a fixed size, so the numbers do not depend on how they arrive."""
+    """A fit's state after some rows. It never changes: `feed` returns a new one.
+
+    Attributes:
+        design, method, cov_type: The model, and how it is estimated.
+        pilot: The number of rows that the user asked for in the pilot.
+        pending: The rows that do not fill a block yet.
+        dropped: How many rows were left out for a missing value.
+        sums: The moments of all the blocks so far. None until a pilot is accepted.
+        stream: The streaming method's state. None for exact 2SLS, and until a pilot is accepted.
+        drift: What shows whether the rows are ordered, which would mislead a streaming method.
+        doublings: How often the pilot has been doubled, in wait for rows that vary every column.
+        redundant: The positions of the generated columns, such as empty dummies, for which the pilot waited
+            in vain. A streaming method does without them.
+        na_values: What marks a missing value, here and in further rows.
+        cautions: Warnings about the rows so far.
+        records: What each transform, such as `center(w)`, has seen of its argument.
+    """
 
     design: Design
     method: str
     cov_type: str
     pilot: int
-    pending: np.ndarray  # rows that do not fill a block yet
+    pending: np.ndarray
     dropped: int = 0
-    sums: Sums | None = None
-    stream: Stream | None = None
-    # Each column's pilot mean; then, around it, its sum, its sum of squares, and the blocks' n mean^2.
-    drift: np.ndarray | None = None
-    blocks: int = 0
-    doublings: int = 0  # of the pilot
-    spare: Sequence[int] = ()  # the generated columns that the pilot waited for in vain
-    na_values: NaValues = None  # they hold for further rows too
-    cautions: Sequence[str] = ()  # about the rows so far
-    records: Records = dataclasses.field(default_factory=dict)  # of the transforms' arguments
+    sums: MomentSums | None = None
+    stream: StreamingEstimator | None = None
+    drift: ColumnDrift | None = None
+    doublings: int = 0
+    redundant: Sequence[int] = ()
+    na_values: NaValues = None
+    cautions: Sequence[str] = ()
+    records: RecordsByTransform = dataclasses.field(default_factory=dict)
 
     @classmethod
     def start(cls, design: Design, method: str, cov_type: str, pilot: int) -> Self:
-        return cls(design, method, cov_type, pilot, np.zeros((len(design.every), 0)))
+        """A tracker that has seen no row."""
+        return cls(design, method, cov_type, pilot, pending=np.zeros((len(design.all_columns), 0)))
 
     @property
     def needs_second_pass(self) -> bool:
-        return self.cov_type == "robust" and math.prod(table_shape(self.design)) > LARGEST_TABLE
+        """Whether robust errors need the rows again, because the fourth moments are too many to keep."""
+        fourth_moments = math.prod(fourth_moments_shape(self.design))
+        return self.cov_type == "robust" and fourth_moments > MOST_FOURTH_MOMENTS
 
-    def feed(self, blocks: Iterable[tuple[np.ndarray, int]]) -> "Tracker":
-        tracker, held, dropped = self, [self.pending], self.dropped
-        count = self.pending.shape[1]
-        for block, lost in blocks:
-            held.append(block)
-            count, dropped = count + block.shape[1], dropped + lost
-            if count >= tracker._wanted():
-                rows, low = np.concatenate(held, axis=1), 0
-                while count - low >= tracker._wanted():
-                    before = tracker.sums.rows if tracker.sums else 0
-                    tracker = tracker._take(rows[:, low : low + tracker._wanted()], last=False)
-                    low += (tracker.sums.rows if tracker.sums else 0) - before
-                held, count = [rows[:, low:]], count - low
-        return dataclasses.replace(tracker, pending=np.concatenate(held, axis=1), dropped=dropped)
+    def feed(self, chunks: Iterable[CompleteRows]) -> Self:
+        """The tracker after these chunks. Rows that do not fill a block stay pending."""
+        tracker = self
+        waiting = [self.pending]  # joined only once they fill a block, since chunks may be tiny
+        waiting_rows = self.pending.shape[1]
+        dropped = self.dropped
+        for chunk in chunks:
+            waiting.append(chunk.block)
+            waiting_rows += chunk.block.shape[1]
+            dropped += chunk.dropped
+            if waiting_rows >= tracker._next_block_rows():
+                tracker = tracker._take_full_blocks(np.concatenate(waiting, axis=1))
+                waiting = [tracker.pending]
+                waiting_rows = tracker.pending.shape[1]
+        return dataclasses.replace(tracker, pending=np.concatenate(waiting, axis=1), dropped=dropped)
 
-    def flushed(self) -> "Tracker":
-        """With the pending rows taken too. For reporting: later rows go to the tracker as it was."""
-        if self.sums is None and not self.pending.size:
-            raise InputError(f"no complete rows: all {self.dropped:,} have a missing value")
-        tracker = self._take(self.pending, last=True) if self.pending.size else self
-        return tracker if tracker.sums else tracker.feed([(self.pending[:, :0], 0)]).flushed()
+    def flushed(self) -> Self:
+        """The tracker with its pending rows taken as a last, short block, so that it covers every row.
 
-    def _wanted(self) -> int:
+        This is for reporting only. Further rows must go to the tracker as it was before.
+        """
+        if not self.pending.size:
+            if self.sums is None:
+                raise InputError(f"no complete rows: all {self.dropped:,} have a missing value")
+            return self
+        tracker = self._take_block(self.pending, is_last=True)
+        if tracker.sums is None:  # the rows were put back, for another try with a pilot of the first length
+            return tracker._take_full_blocks(self.pending).flushed()
+        return tracker
+
+    def _next_block_rows(self) -> int:
         return self.pilot * 2**self.doublings if self.sums is None else BLOCK_ROWS
 
-    def _take(self, block: np.ndarray, last: bool) -> "Tracker":
-        fourth = self.cov_type == "robust" and not self.needs_second_pass
-        sums = self.sums or Sums.start(self.design, block, fourth)
-        z, v = sums.transform(self.design, block)
-        for low in range(0, block.shape[1], BLOCK_ROWS):
-            sums = sums.add(z[:, low : low + BLOCK_ROWS], v[:, low : low + BLOCK_ROWS])
+    def _take_full_blocks(self, rows: np.ndarray) -> Self:
+        """The tracker after as many blocks as these rows fill. The rest become its pending rows."""
+        tracker = self
+        while rows.shape[1] >= (block_rows := tracker._next_block_rows()):
+            tracker = tracker._take_block(rows[:, :block_rows], is_last=False)
+            if tracker.sums is not None:  # otherwise the pilot was turned down, and its rows are used again
+                rows = rows[:, block_rows:]
+        return dataclasses.replace(tracker, pending=rows)
+
+    def _take_block(self, block: np.ndarray, is_last: bool) -> Self:
+        """The tracker after one block. If that is a pilot and is turned down, the result has no `sums`."""
+        sums = self.sums
+        if sums is None:
+            keeps_fourth_moments = self.cov_type == "robust" and not self.needs_second_pass
+            sums = MomentSums.start(self.design, block, keeps_fourth_moments)
+        z, v = sums.in_basis(self.design, block)
+        for rows in _block_slices(block):
+            sums = sums.add(z[:, rows], v[:, rows])
+
         if self.sums is None:
-            try:
-                spare, cause = sums.check(self.design), None
-            except InputError as error:
-                if last:
-                    raise
-                spare, cause = list(self.spare), f"in the first {block.shape[1]:,} rows, {error}"
-            new = set(spare) != set(self.spare)
-            if (cause or new) and not last and 2 * block.nbytes <= LARGEST_PILOT_BYTES:
-                return dataclasses.replace(self, doublings=self.doublings + 1)  # a value may be yet to come
-            if new:  # start again with the first pilot, and wait for these no more
-                return dataclasses.replace(self, doublings=0, spare=spare)
-            if cause and self.method != "2sls":
-                raise InputError(f"{cause}. If they are ordered, shuffle them")
+            retry = self._retry_for_pilot(block, sums, is_last)
+            if retry is not None:
+                return retry
         if self.method == "2sls":
             return dataclasses.replace(self, sums=sums)
-        in_z, in_v = kept(self.design, self.spare)
-        raw = block[: len(z)][in_z]
-        stream = self.stream or Stream.start(self.method, sums.without(self.design, self.spare), raw)
-        if self.stream or self.method in OWN_PILOT:
-            stream = stream.add(raw, z[in_z], v[in_v])
-        drift = (
-            np.vstack([block.mean(1), np.zeros((3, len(block)))]) if self.drift is None else self.drift.copy()
-        )
-        parts = np.split(block - drift[0][:, None], range(BLOCK_ROWS, block.shape[1], BLOCK_ROWS), axis=1)
-        for part in parts:
-            drift[1:] += part.sum(1), (part**2).sum(1), part.sum(1) ** 2 / part.shape[1]
-        return dataclasses.replace(
-            self, sums=sums, stream=stream, drift=drift, blocks=self.blocks + len(parts)
-        )
+        stream = self._stream_after(block, z, v, sums)
+        return dataclasses.replace(self, sums=sums, stream=stream, drift=self._drift_after(block))
 
-    def drifting(self) -> list[str]:
-        """The columns whose means differ between blocks by more than a random order allows."""
-        from scipy.special import chdtri
+    def _retry_for_pilot(self, pilot: np.ndarray, sums: MomentSums, is_last: bool) -> Self | None:
+        """None if this pilot will do. Otherwise a tracker that tries the same rows with another length.
 
-        if self.drift is None or self.sums is None or self.blocks < 2:
-            return []
-        centre, total, squares, between = self.drift
-        n = self.sums.rows
-        variance, spread = (squares - total**2 / n) / n, between - total**2 / n
-        moving = (spread > chdtri(self.blocks - 1, 1e-6 / len(total)) * variance) & (
-            variance > 1e-24 * centre**2
-        )
-        return [name for name, moves in zip(self.design.names(*ROLES), moving, strict=True) if moves]
+        A pilot falls short if it does not identify the model, or if a generated column adds nothing in it.
+        Later rows may cure either, so the pilot doubles while there are rows and memory for that. After
+        that it goes back to its first length, and does without the columns that still add nothing.
+        """
+        failure = None
+        try:
+            redundant = redundant_columns(sums, self.design)
+        except InputError as error:
+            if is_last:
+                raise
+            redundant = list(self.redundant)
+            failure = f"in the first {pilot.shape[1]:,} rows, {error}"
 
-    def to_bytes(self) -> bytes:
-        arrays: dict[str, Any] = {}
+        redundant_changed = set(redundant) != set(self.redundant)
+        can_double = not is_last and 2 * pilot.nbytes <= LARGEST_PILOT_BYTES
+        if (failure or redundant_changed) and can_double:
+            return dataclasses.replace(self, doublings=self.doublings + 1)
+        if redundant_changed:
+            return dataclasses.replace(self, doublings=0, redundant=redundant)
+        if failure and self.method != "2sls":  # exact 2SLS needs only a basis, and is checked at the end
+            raise InputError(f"{failure}. If they are ordered, shuffle them")
+        return None
 
-        def put(value: Any) -> Any:
-            if isinstance(value, np.ndarray):
-                arrays[f"array{len(arrays)}"] = value
-                return {"array": len(arrays) - 1}
-            return {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+    def _stream_after(
+        self, block: np.ndarray, z: np.ndarray, v: np.ndarray, sums: MomentSums
+    ) -> StreamingEstimator:
+        """The streaming method after a block, of which z and v are the rows in the basis of the `sums`."""
+        kept_in_z, kept_in_v = kept_entries(self.design, self.redundant)
+        raw_z = block[: len(z)][kept_in_z]
+        stream = self.stream
+        if stream is None:
+            pilot_sums = sums.without(self.design, self.redundant)
+            stream = StreamingEstimator.start(self.method, pilot_sums, raw_z)
+            if self.method not in METHODS_WITH_A_PILOT:  # the others take their first step after the pilot
+                return stream
+        return stream.add(raw_z, z[kept_in_z], v[kept_in_v])
 
-        fields, buffer = json.dumps(self, default=put), io.BytesIO()
-        np.savez(
-            buffer, allow_pickle=False, format=FORMAT, format_version=FORMAT_VERSION, fields=fields, **arrays
-        )
-        return buffer.getvalue()
-
-    @classmethod
-    def load(cls, path: Path) -> "Tracker":
-        saved = files.read_arrays(files.read_bytes(path), path, FORMAT_VERSION, "fit the data again")
-        if str(saved.get("format")) != FORMAT:
-            raise StorageError(f"{path} is not a saved fit")
-
-        def get(item: dict[str, Any]) -> Any:
-            return saved[f"array{item['array']}"] if isinstance(item.get("array"), int) else item
-
-        fields = json.loads(str(saved["fields"]), object_hook=get)
-        design = fields["design"]
-        if saved["format_version"] == 1:  # its levels bore no mark, and the other new fields have defaults
-            design["columns"] = {
-                r: [[(*p, "") for p in c] for c in cs] for r, cs in design["columns"].items()
-            }
-        design["state"] = _with_integer_keys(design.get("state", {}))
-        fields["records"] = {text: ArgumentRecord(**r) for text, r in fields.get("records", {}).items()}
-        nested = {"design": Design, "sums": Sums, "stream": Stream}
-        tracker = cls(
-            **fields | {name: kind(**fields[name]) for name, kind in nested.items() if fields[name]}
-        )
-        return _from_version_2(tracker) if saved["format_version"] <= 2 else tracker
+    def _drift_after(self, block: np.ndarray) -> ColumnDrift:
+        drift = self.drift or ColumnDrift.start(block)
+        for rows in _block_slices(block):
+            drift = drift.add(block[:, rows])
+        return drift
 
 
-def _with_integer_keys(value: Any) -> Any:
-    """A transform's state as it was before JSON made text of keys such as a polynomial's degrees."""
-    if not isinstance(value, dict):
-        return value
-    return {int(key) if key.isdecimal() else key: _with_integer_keys(item) for key, item in value.items()}
-
-
-def _from_version_2(tracker: Tracker) -> Tracker:
-    """Version 2 kept no records of the transforms' arguments, and held all `na_values` as strings."""
-    rows = tracker.pending.shape[1] + (tracker.sums.rows if tracker.sums else 0)
-    records = records_from_state(tracker.design.state, min(rows, tracker.pilot))
-    na_values = tracker.na_values
-    if isinstance(na_values, list):
-        numbers = (parse_number(str(marker)) for marker in na_values)
-        finite = [number for number in numbers if number is not None and math.isfinite(number)]
-        na_values = [*na_values, *(n if isinstance(n, float) else int(n) for n in finite)]
-    miscounted = [
-        f"in the saved rows, a sum of conditions in {name} was at most 1, and now it counts them; "
-        "fit the data again"
-        for name, variable in tracker.design.variables.items()
-        if variable.adds_conditions
-    ]
-    cautions = [*tracker.cautions, *miscounted]
-    return dataclasses.replace(tracker, records=records, na_values=na_values, cautions=cautions)
+def _block_slices(block: np.ndarray) -> list[slice]:
+    """The rows of a block in runs of at most BLOCK_ROWS. Only a pilot has more than one run."""
+    return [slice(start, start + BLOCK_ROWS) for start in range(0, block.shape[1], BLOCK_ROWS)]

@@ -9,14 +9,14 @@ from typing import Any, Self
 import numpy as np
 from formulaic.transforms import TRANSFORMS
 
-from jaxiv.fitting.variables import Columns, Transform, TransformState, complete_rows, computing
+from jaxiv.fitting.variables import Chunk, Transform, TransformState, complete_rows, computing
 
 # These four are judgements. Sorted rows move the mean by 2.5 standard deviations or more between their
 # halves, and rows in random order should never be warned of.
 FAR_SHIFT = 1.0  # of the mean, in standard deviations
 CHANCE_SHIFT = 4.0  # standard errors, which are allowed on top of that
 FAR_SPREAD = 2.0  # the ratio of two standard deviations
-ROWS_FOR_A_SPREAD = 200
+ROWS_FOR_A_SPREAD = 200  # with fewer on either side, chance alone could give that ratio
 
 
 @dataclasses.dataclass(frozen=True)
@@ -24,8 +24,9 @@ class ArgumentRecord:
     """A transform's argument in the rows that the transform learnt from, and in all the rows of the fit.
 
     Attributes:
-        learnt_rows, learnt_mean, learnt_variance: Of the first. Older saved fits may lack the variance.
-        rows, deviations, squares: Of the second: their number, and the sums of their deviations from
+        learnt_rows, learnt_mean, learnt_variance: Of the rows that it learnt from. Older saved fits may lack
+            the variance.
+        rows, deviations, squares: Of all the rows: their number, and the sums of their deviations from
             `learnt_mean` and of the squares of those.
     """
 
@@ -37,6 +38,7 @@ class ArgumentRecord:
     squares: float = 0.0
 
     def add(self, values: np.ndarray) -> Self:
+        """The record with the argument's values in further rows."""
         deviations = values - self.learnt_mean
         return dataclasses.replace(
             self,
@@ -65,12 +67,12 @@ class ArgumentRecord:
         return None
 
 
-Records = Mapping[str, ArgumentRecord]  # by the transform's text
+RecordsByTransform = Mapping[str, ArgumentRecord]  # by the names that `_named_vectors` gives
 
 
 def learn(
-    transforms: Sequence[Transform], read_chunks: Callable[[], Iterable[Columns]]
-) -> tuple[TransformState, Records] | None:
+    transforms: Sequence[Transform], read_chunks: Callable[[], Iterable[Chunk]]
+) -> tuple[TransformState, RecordsByTransform] | None:
     """Let each transform learn from all the rows that have its argument, as in formulaic and R.
 
     The chunks are read once, and once more for each level at which one transform is inside another. The
@@ -81,48 +83,49 @@ def learn(
     for depth in sorted({transform.argument.depth for transform in transforms}):
         learners = [transform for transform in transforms if transform.argument.depth == depth]
         parts: dict[str, list[Any]] = {transform.text: [] for transform in learners}
-        for columns in read_chunks():
+        for chunk in read_chunks():
             for transform in learners:
-                parts[transform.text] += _argument_values(transform, columns, state)
+                parts[transform.text] += _argument_values(transform, chunk, state)
         for transform in learners:
             if not parts[transform.text]:
                 return None
             values = _joined(parts.pop(transform.text))
             with computing(transform.text):
                 transform.apply(values, state)
-            if _is_vector(values):
-                records[transform.text] = ArgumentRecord(
-                    len(values), float(values.mean()), float(values.var())
-                )
+            for name, vector in _named_vectors(transform, values).items():
+                records[name] = ArgumentRecord(len(vector), float(vector.mean()), float(vector.var()))
     return state, records
 
 
 def record_rows(
-    records: Records, transforms: Iterable[Transform], columns: Columns, state: TransformState
-) -> Records:
+    records: RecordsByTransform, transforms: Iterable[Transform], chunk: Chunk, state: TransformState
+) -> RecordsByTransform:
     """The records, with the rows of one more chunk."""
     updated = dict(records)
     for transform in transforms:
-        if transform.text in records:
-            for values in _argument_values(transform, columns, state):
-                updated[transform.text] = records[transform.text].add(values)
+        if not _records_of(transform, records):
+            continue
+        for values in _argument_values(transform, chunk, state):
+            for name, vector in _named_vectors(transform, values).items():
+                updated[name] = records[name].add(vector)
     return updated
 
 
-def departure_warnings(transforms: Iterable[Transform], records: Records) -> Iterator[str]:
+def departure_warnings(transforms: Iterable[Transform], records: RecordsByTransform) -> Iterator[str]:
     """A warning for each transform whose later rows are far from those that it learnt from."""
     for transform in transforms:
-        if transform.text not in records:
-            continue
-        record = records[transform.text]
-        if departure := record.departure(*_what_it_learns(transform)):
+        departures = (
+            record.departure(*_what_it_learns(transform)) for record in _records_of(transform, records)
+        )
+        departure = next(filter(None, departures), None)
+        if departure is not None:
             yield (
                 f"{transform.text} keeps what it learnt from the first rows, which have {departure}. The "
                 "coefficients refer to those first rows; to learn from all, fit one file or data frame"
             )
 
 
-def records_from_state(state: TransformState, rows: int) -> Records:
+def records_from_state(state: TransformState, rows: int) -> RecordsByTransform:
     """Records for a fit that was saved without them, from what its transforms learnt on about so many rows.
 
     A spline has none: its state holds no mean, and by default it refuses a row beyond its bounds.
@@ -130,13 +133,14 @@ def records_from_state(state: TransformState, rows: int) -> Records:
     records = {}
     for text, learnt in state.items():
         if "alpha" in learnt:  # an orthogonal polynomial
-            mean, variance = learnt["alpha"][0], learnt["norms2"][1] / learnt["norms2"][0]
+            mean = learnt["alpha"][0]
+            variance = learnt["norms2"][1] / learnt["norms2"][0]
         elif isinstance(learnt.get("center"), float):
             mean = learnt["center"]
             variance = learnt["scale"] ** 2 if isinstance(learnt["scale"], float) else None
         else:
             continue
-        records[text] = ArgumentRecord(rows, mean, variance, rows, 0.0, rows * (variance or 0.0))
+        records[text] = ArgumentRecord(rows, mean, variance, rows=rows, squares=rows * (variance or 0.0))
     return records
 
 
@@ -157,9 +161,9 @@ def _what_it_learns(transform: Transform) -> tuple[bool, bool]:
     return has_free_knots, has_free_knots
 
 
-def _argument_values(transform: Transform, columns: Columns, state: TransformState) -> list[Any]:
+def _argument_values(transform: Transform, chunk: Chunk, state: TransformState) -> list[Any]:
     """The transform's argument in the rows of a chunk where it is finite: one item, or none for no rows."""
-    present, is_present = complete_rows(columns, transform.argument.sources)
+    present, is_present = complete_rows(chunk, transform.argument.inputs)
     if not is_present.any():
         return []
     with computing(transform.text):
@@ -172,10 +176,27 @@ def _argument_values(transform: Transform, columns: Columns, state: TransformSta
 
 
 def _joined(parts: list[Any]) -> Any:
+    """An argument's values in several chunks, as those of one."""
     if isinstance(parts[0], dict):
         return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
     return np.concatenate(parts)
 
 
-def _is_vector(values: Any) -> bool:
-    return isinstance(values, np.ndarray) and values.ndim == 1
+def _named_vectors(transform: Transform, values: Any) -> dict[str, np.ndarray]:
+    """An argument's values under the transform's text. If it has several columns, each adds its number."""
+    if isinstance(values, dict):
+        columns = list(values.values())
+    elif values.ndim == 1:
+        return {transform.text: values}
+    else:
+        columns = list(values.T)
+    return {f"{transform.text}[{number}]": np.asarray(column) for number, column in enumerate(columns)}
+
+
+def _records_of(transform: Transform, records: RecordsByTransform) -> list[ArgumentRecord]:
+    """The record of each column of the transform's argument. An older saved fit may have none."""
+    return [
+        record
+        for name, record in records.items()
+        if name == transform.text or name.startswith(f"{transform.text}[")
+    ]

@@ -3,6 +3,7 @@
 import bz2
 import contextlib
 import gzip
+import io
 import lzma
 import re
 import warnings
@@ -22,9 +23,10 @@ from jaxiv.core.errors import InputError
 from jaxiv.fitting.readers.arrays import from_arrow
 from jaxiv.fitting.readers.values import parse_number
 
-CHUNK_ROWS = 2**16
-DAMAGE = (EOFError, OSError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
-STARTS = {
+CHUNK_ROWS = 2**16  # a judgement: more rows spread pandas' overhead for each chunk, and take more memory
+DAMAGE_ERRORS = (EOFError, OSError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
+# The bytes with which each kind of file starts, as regular expressions.
+SIGNATURES = {
     "Parquet": rb"PAR1",
     "Feather": rb"ARROW1|FEA1\0",
     "Stata": rb"<stata_dta>|[f-s][\x01\x02]\x01",
@@ -32,7 +34,8 @@ STARTS = {
     "SPSS": rb"\$FL[23]",
     "R": rb"(RDX\d\n)?X\n\0\0\0",
 }
-CONVERT = {
+SIGNATURE_BYTES = 16  # enough for the longest
+HOW_TO_CONVERT = {
     "Excel": "save the sheet as CSV, or pass pandas.read_excel(path)",
     "SPSS": "save it as CSV or Stata, or pass pandas.read_spss(path)",
     "R": 'read it in R with readRDS() or load(), then write.csv(data, "data.csv")',
@@ -40,7 +43,7 @@ CONVERT = {
 
 
 def kind_of(path: Path) -> str | None:
-    """Parquet, Feather or Stata; None for what may be text."""
+    """The kind of a file or a folder: "Parquet", "Feather" or "Stata", or None for what may be text."""
     if path.is_dir():
         if not any(part.is_file() for part in path.rglob("*")):
             raise InputError(f"the folder {path} holds no Parquet file")
@@ -48,11 +51,15 @@ def kind_of(path: Path) -> str | None:
     if not path.is_file():
         raise InputError(f"no file {path}")
     with unpacked(path) as file:
-        head = file.read(16)
+        head = file.read(SIGNATURE_BYTES)
     by_name = {".parquet": "Parquet", ".dta": "Stata"}.get(path.suffix.lower())
-    kind = next((kind for kind, start in STARTS.items() if re.match(start, head)), by_name)
-    if kind in CONVERT:
-        raise _foreign(path, kind)
+    kind = next((kind for kind, signature in SIGNATURES.items() if re.match(signature, head)), by_name)
+    if kind in HOW_TO_CONVERT:
+        raise _needs_converting(path, kind)
+    if kind in ("Parquet", "Feather"):  # Arrow must be able to seek in these
+        with path.open("rb") as raw:
+            if raw.read(SIGNATURE_BYTES) != head:
+                raise InputError(f"{path} is {kind} data inside a compressed file; unpack it first")
     return kind
 
 
@@ -68,31 +75,40 @@ def read_typed(path: Path, kind: str, names: list[str] | None) -> Iterator[pd.Da
 
 @contextlib.contextmanager
 def unpacked(path: Path) -> Iterator[IO[bytes]]:
+    """Open a file's contents, behind any compression. Damage that shows while reading is the user's error."""
     with path.open("rb") as raw:
-        file: Any = raw
-        magic = raw.peek(6)[:6]
         try:
-            if magic.startswith(b"PK\x03\x04"):
-                archive = zipfile.ZipFile(file)
-                members = [
-                    n for n in archive.namelist() if not n.endswith("/") and not n.startswith("__MACOSX")
-                ]
-                if {"[Content_Types].xml", "content.xml"} & set(members):
-                    raise _foreign(path, "Excel")
-                if len(members) != 1:
-                    raise InputError(f"{path} is an archive of {len(members)} files; give one of them")
-                file = archive.open(members[0])
-            elif magic.startswith(b"\x28\xb5\x2f\xfd"):
-                file = pa.CompressedInputStream(file, "zstd")
-            for start, module in ((b"\x1f\x8b", gzip), (b"BZh", bz2), (b"\xfd7zXZ", lzma)):
-                file = module.open(file) if magic.startswith(start) else file
-            yield file
-        except DAMAGE as error:
+            yield _decompressed(raw, path)
+        except DAMAGE_ERRORS as error:
             raise InputError(f"{path} is truncated or damaged: {error}") from error
 
 
-def _foreign(path: Path, kind: str) -> InputError:
-    return InputError(f"{path} is an {kind} file, which must be converted: {CONVERT[kind]}")
+def _decompressed(raw: io.BufferedReader, path: Path) -> Any:
+    start = raw.peek(SIGNATURE_BYTES)
+    if start.startswith(b"PK\x03\x04"):
+        return _only_member(zipfile.ZipFile(raw), path)
+    if start.startswith(b"\x28\xb5\x2f\xfd"):
+        return pa.CompressedInputStream(raw, "zstd")
+    for signature, module in ((b"\x1f\x8b", gzip), (b"BZh", bz2), (b"\xfd7zXZ", lzma)):
+        if start.startswith(signature):
+            return module.open(raw)
+    return raw
+
+
+def _only_member(archive: zipfile.ZipFile, path: Path) -> IO[bytes]:
+    """The one file in a zip archive, apart from folders and what macOS adds."""
+    members = [
+        name for name in archive.namelist() if not name.endswith("/") and not name.startswith("__MACOSX")
+    ]
+    if {"[Content_Types].xml", "content.xml"} & set(members):  # a spreadsheet is a zip archive too
+        raise _needs_converting(path, "Excel")
+    if len(members) != 1:
+        raise InputError(f"{path} is an archive of {len(members)} files; give one of them")
+    return archive.open(members[0])
+
+
+def _needs_converting(path: Path, kind: str) -> InputError:
+    return InputError(f"{path} is an {kind} file, which must be converted: {HOW_TO_CONVERT[kind]}")
 
 
 def _parquet(path: Path, names: list[str] | None) -> Iterator[pd.DataFrame]:
@@ -108,7 +124,8 @@ def _parquet(path: Path, names: list[str] | None) -> Iterator[pd.DataFrame]:
     for part, keys in zip(dataset.get_fragments(), _partition_keys(dataset), strict=True):
         with pyarrow.parquet.ParquetFile(part.path, pre_buffer=False, buffer_size=2**20) as file:
             stored = [name for name in names if name not in keys]
-            if lacking := [name for name in stored if name not in file.schema_arrow.names]:
+            lacking = [name for name in stored if name not in file.schema_arrow.names]
+            if lacking:
                 if not file.metadata.num_rows:
                     continue
                 raise InputError(
@@ -126,14 +143,15 @@ def _partition_keys(dataset: pyarrow.dataset.Dataset) -> list[dict[str, Any]]:
     """
     keys = [pyarrow.dataset.get_partition_keys(part.partition_expression) for part in dataset.get_fragments()]
     noted = (dataset.schema.pandas_metadata or {}).get("columns", [])
-    worded = {column["name"] for column in noted if column["pandas_type"] in ("unicode", "object")}
-    for name in {name for of_part in keys for name in of_part} - worded:
+    text_columns = {column["name"] for column in noted if column["pandas_type"] in ("unicode", "object")}
+    for name in {name for of_part in keys for name in of_part} - text_columns:
         texts = {of_part[name] for of_part in keys if isinstance(of_part.get(name), str)}
         numbers = {text: parse_number(text, ".") for text in texts}
         if None in numbers.values():
             continue
         for of_part in keys:
-            if (number := numbers.get(of_part.get(name, ""))) is not None:
+            number = numbers.get(of_part.get(name, ""))
+            if number is not None:
                 of_part[name] = number if isinstance(number, float) else int(number)
     return keys
 

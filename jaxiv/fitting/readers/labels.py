@@ -54,7 +54,7 @@ def find_levels(spellings: list[str], levels: Sequence[str], meaning: Callable[[
     if by_name.keys() >= set(spellings):
         return [by_name[spelling] for spelling in spellings]
     by_meaning = {meaning(level): position for level, position in reversed(by_name.items())}
-    return [by_name[s] if s in by_name else by_meaning.get(meaning(s), -1) for s in spellings]
+    return [by_name.get(spelling, by_meaning.get(meaning(spelling), -1)) for spelling in spellings]
 
 
 def number_or_text(spelling: str) -> Hashable:
@@ -63,21 +63,24 @@ def number_or_text(spelling: str) -> Hashable:
     return level_name(spelling) if number is None else number
 
 
-class Spelt(NamedTuple):
+class SpeltColumn(NamedTuple):
+    """A column with a string for each value."""
+
     spellings: pd.Categorical
     has_strings: bool  # whether some of the values were strings already
 
 
-def spellings_of(column: pd.Series, spell_string: Callable[[str], str] = str) -> Spelt:
+def spellings_of(column: pd.Series, spell_string: Callable[[str], str] = str) -> SpeltColumn:
     """The column with a string for each value. A categorical type keeps its order and its unused levels."""
     if isinstance(column.dtype, pd.CategoricalDtype):
-        codes, values = column.cat.codes.to_numpy(), column.cat.categories
+        codes = column.cat.codes.to_numpy()
+        values = column.cat.categories
     else:
         codes, values = pd.factorize(column)
     spellings = [_spelling(value, spell_string) for value in values]
     distinct = [spelling for spelling in dict.fromkeys(spellings) if spelling is not None]
     by_row = pd.Categorical(spellings, distinct).take(codes, allow_fill=True)
-    return Spelt(by_row, any(isinstance(value, str) for value in values))
+    return SpeltColumn(by_row, any(isinstance(value, str) for value in values))
 
 
 def _spelling(value: object, spell_string: Callable[[str], str]) -> str | None:

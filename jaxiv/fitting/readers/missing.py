@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from jaxiv.core.errors import InputError
-from jaxiv.fitting.readers.names import find
+from jaxiv.fitting.readers.names import column_position
 from jaxiv.fitting.readers.values import Number, nearest_float32, parse_number, tidy
 
 Marker = str | int | float
@@ -29,11 +29,11 @@ def resolve_na_values(given: Any, columns: Sequence[object], used: Iterable[str]
     by_position: dict[int, list[Marker]] = {}
     for name, markers in given.items():
         try:
-            position = find(str(name), columns)
+            position = column_position(str(name), columns)
         except InputError as error:
             raise InputError(f"in na_values, {error}") from None
         by_position.setdefault(position, []).extend(_marker_list(markers))
-    positions = {name: find(name, columns) for name in used}
+    positions = {name: column_position(name, columns) for name in used}
     return {name: by_position[position] for name, position in positions.items() if position in by_position}
 
 
@@ -43,6 +43,7 @@ def _marker_list(given: Any) -> list[Marker]:
 
 
 def _marker(value: Any) -> Marker:
+    """One of the user's markers as plain data, which JSON can hold."""
     if isinstance(value, np.ndarray):  # an array with no axes is its one value
         value = value[()]
     if np.iterable(value) and not isinstance(value, str | bytes):
@@ -58,7 +59,7 @@ def _marker(value: Any) -> Marker:
     return number if math.isfinite(number) else str(number)
 
 
-class Markers:
+class MissingMarkers:
     """What marks a missing value in one column.
 
     Attributes:
@@ -68,7 +69,9 @@ class Markers:
 
     def __init__(self, markers: Sequence[Marker]) -> None:
         self.words = [tidy(marker) for marker in markers if isinstance(marker, str)]
-        self._given_as_numbers = _stored_forms(_numbers(m for m in markers if not isinstance(m, str)))
+        self._given_as_numbers = _stored_forms(
+            _numbers(marker for marker in markers if not isinstance(marker, str))
+        )
         self._numbers = _numbers(markers)
         self._stored_forms = _stored_forms(self._numbers)
         self.pattern = "^(" + "|".join(map(_spellings, self._numbers)) + ")$" if self._numbers else None
@@ -78,6 +81,12 @@ class Markers:
         markers = np.array([float(number) for number in self._stored_forms])
         with np.errstate(over="ignore"):
             return np.isin(values, markers.astype(stored_as))
+
+    def mark_digits(self, text: str) -> bool:
+        """Whether a cell whose float64 is that of a marker is one. A long whole number must match exactly."""
+        number = parse_number(text)
+        is_identifier = isinstance(number, Decimal) and text.lstrip("+-").isdecimal()
+        return not is_identifier or number in self._stored_forms
 
     def mark_label(self, meaning: Hashable, is_code: bool) -> bool:
         """Whether a label with this `meaning` is a marker.
@@ -107,6 +116,7 @@ def _stored_forms(markers: Iterable[Number]) -> set[Number]:
 
 
 def _spellings(number: Number) -> str:
-    whole, _, fraction = f"{Decimal(str(number)):f}".lower().partition(".")
+    """A regular expression for a number with either decimal mark, and any zeros after its last digit."""
+    integer, _, fraction = f"{Decimal(str(number)):f}".lower().partition(".")
     fraction = fraction.rstrip("0")
-    return re.escape(whole) + (f"[.,]{fraction}0*" if fraction else "([.,]0*)?")
+    return re.escape(integer) + (f"[.,]{fraction}0*" if fraction else "([.,]0*)?")

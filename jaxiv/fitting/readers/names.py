@@ -6,26 +6,26 @@ from collections.abc import Iterable, Sequence
 from jaxiv.core.errors import InputError, unknown
 
 
-def plain(name: object) -> str:
-    """The form in which names are compared."""
+def loose_form(name: object) -> str:
+    """The form in which names are compared: in lower case, with one space for underscores and blanks."""
     text = unicodedata.normalize("NFKC", str(name)).replace("\ufeff", "").replace("_", " ")
     return " ".join(text.casefold().split())
 
 
-def find(name: str, columns: Sequence[object]) -> int:
+def column_position(name: str, columns: Sequence[object]) -> int:
     """The position of a column. An exact match wins over a loose one."""
-    for form in (str, plain):
-        found = [i for i, column in enumerate(columns) if form(column) == form(name)]
-        if len(found) > 1:
-            shown = " and ".join(f"{columns[i]!r} (column {i + 1})" for i in found)
+    for form in (str, loose_form):
+        positions = [i for i, column in enumerate(columns) if form(column) == form(name)]
+        if len(positions) > 1:
+            shown = " and ".join(f"{columns[i]!r} (column {i + 1})" for i in positions)
             raise InputError(f"the name {name!r} is ambiguous: it matches {shown}")
-        if found:
-            return found[0]
+        if positions:
+            return positions[0]
     raise unknown("column", name, (str(column).strip() for column in columns))
 
 
-def factors(term: str, columns: Iterable[object]) -> tuple[str, ...]:
+def split_product(term: str, columns: Iterable[object]) -> list[str]:
     """The columns whose product a term is: "a:b" means a times b, unless a column has that name."""
-    if ":" not in term or plain(term) in map(plain, columns):
-        return (term,)
-    return tuple(part.strip() for part in term.split(":"))
+    if ":" not in term or loose_form(term) in map(loose_form, columns):
+        return [term]
+    return [part.strip() for part in term.split(":")]
