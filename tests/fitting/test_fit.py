@@ -1,5 +1,7 @@
 """`fit`, against linearmodels and published values."""
 
+import functools
+import itertools
 import json
 
 import numpy as np
@@ -7,7 +9,7 @@ import pandas as pd
 import pytest
 from helpers import DATA, ROOT
 from linearmodels.datasets import card, mroz, wage
-from linearmodels.iv import IV2SLS
+from linearmodels.iv import IV2SLS, IVGMM
 
 import jaxiv
 from jaxiv.fitting import tracker
@@ -19,7 +21,9 @@ STREAMING = ["otsg", "cso", "o2sls", "tosg"]
 RELEASED = json.loads((DATA / "fits-v1" / "expected.json").read_text())
 
 
+@functools.cache
 def synthetic(rows=30_000, seed=0):
+    """Tests share these frames, so none may change one."""
     generator = np.random.default_rng(seed)
     z1, z2, w = generator.integers(0, [2, 3, 4], (rows, 3)).T
     h, e = generator.normal(size=(2, rows))
@@ -63,9 +67,11 @@ def test_matches_linearmodels(source, model, cov_type):
 
 @pytest.mark.parametrize("ordered", [False, True])
 def test_a_calendar_year_and_its_square(ordered):
-    data = synthetic(60_000).assign(year=np.random.default_rng(1).integers(1990, 1995, 60_000))
+    data = synthetic(3000).assign(year=np.random.default_rng(1).integers(1990, 1995, 3000))
     data = data.sort_values("year") if ordered else data  # then the pilot sees one year only
-    raw = jaxiv.fit(data.assign(square=data["year"] ** 2), "y", "x", ["z1", "z2"], ["year", "square"])
+    raw = jaxiv.fit(
+        data.assign(square=data["year"] ** 2), "y", "x", ["z1", "z2"], ["year", "square"], pilot=500
+    )
     centred = data.assign(year=data["year"] - 1992, square=(data["year"] - 1992) ** 2)
     model = ("y", ["x"], ["z1", "z2"], ["year", "square"])
     same = jaxiv.fit(centred, *model)
@@ -87,7 +93,7 @@ def test_the_partial_f_is_the_classical_one():
 
 
 def test_a_wide_design_takes_a_second_pass(monkeypatch, tmp_path):
-    monkeypatch.setattr(tracker, "LARGEST_TABLE", 10)
+    monkeypatch.setattr(tracker, "MOST_FOURTH_MOMENTS", 10)
     data = synthetic(5000)
     fit = jaxiv.fit(data, **MODEL)
     assert_matches(fit, data, **MODEL)
@@ -131,25 +137,19 @@ def test_otsg_ends_within_one_standard_error_on_the_census():
 
 
 @pytest.mark.parametrize("method", ["2sls", *STREAMING])
-def test_chunks_updates_and_saving_change_nothing(method, tmp_path):
-    data = synthetic()
-    whole = jaxiv.fit(data, **MODEL, method=method)
-    chunked = jaxiv.fit((data[i : i + 777] for i in range(0, len(data), 777)), **MODEL, method=method)
-    jaxiv.fit(data[:13_001], **MODEL, method=method).save(tmp_path / "fit.npz")
+def test_chunks_updates_saving_and_units_change_nothing(method, tmp_path):
+    data, options = synthetic(), MODEL | {"method": method}
+    whole = jaxiv.fit(data, **options)
+    cuts = [0, 777, 1554, 9999, 10_001, 10_778, 17_000, 30_000]  # within the pilot, a block, and several
+    chunked = jaxiv.fit((data[start:end] for start, end in itertools.pairwise(cuts)), **options)
+    jaxiv.fit(data[:13_001], **options).save(tmp_path / "fit.npz")
     resumed = jaxiv.load_fit(tmp_path / "fit.npz").update(data[13_001:20_000]).update(data[20_000:])
     assert whole.to_dict() == chunked.to_dict() == resumed.to_dict()
     assert abs(whole.params["x"] - 2) < 4 * whole.std_errors["x"] < 0.4
 
-
-@pytest.mark.parametrize("method", ["2sls", *STREAMING])
-def test_rescaling_a_column_changes_only_its_coefficient(method):
-    data = synthetic()
-    fit = jaxiv.fit(data, **MODEL, method=method)
-    scaled = jaxiv.fit(
-        data.assign(x=data["x"] * 1e6, z1=data["z1"] * -1e-5, w=data["w"] / 1000), **MODEL, method=method
-    )
-    np.testing.assert_allclose(scaled.params * [1, 1e-3, 1e6], fit.params, rtol=1e-8)
-    np.testing.assert_allclose(scaled.std_errors * [1, 1e-3, 1e6], fit.std_errors, rtol=1e-8)
+    scaled = jaxiv.fit(data.assign(x=data["x"] * 1e6, z1=data["z1"] * -1e-5, w=data["w"] / 1000), **options)
+    np.testing.assert_allclose(scaled.params * [1, 1e-3, 1e6], whole.params, rtol=1e-8)
+    np.testing.assert_allclose(scaled.std_errors * [1, 1e-3, 1e6], whole.std_errors, rtol=1e-8)
 
 
 def test_otsg_is_the_kernel_on_conditioned_rows():
@@ -168,10 +168,8 @@ def test_otsg_is_the_kernel_on_conditioned_rows():
 
 @pytest.mark.parametrize("method", ["otsg", "tosg"])
 def test_streaming_intervals_cover(method):
-    intervals = [
-        jaxiv.fit(synthetic(4000, s), **MODEL, method=method, pilot=500).conf_int().loc["x"]
-        for s in range(150)
-    ]
+    fits = (jaxiv.fit(synthetic(2500, seed), **MODEL, method=method, pilot=500) for seed in range(150))
+    intervals = [fit.conf_int().loc["x"] for fit in fits]
     assert np.mean([low < 2 < high for low, high in intervals]) > 0.95 - 3 * np.sqrt(0.05 * 0.95 / 150)
 
 
@@ -213,7 +211,7 @@ def test_arrays_booleans_and_categories():
 
 
 def test_the_summary_and_the_json():
-    data = synthetic(2000)
+    data = synthetic(2000).copy()
     data.loc[[3, 9], "w"] = np.nan
     fit = jaxiv.fit(data, **MODEL)
     text = " ".join(fit.summary().split())
@@ -288,8 +286,6 @@ def test_fits_of_the_first_format_carry_on_as_they_did(name, tmp_path):
 
 
 def test_stochastic_2sls_and_gmm_end_near_their_exact_counterparts(tmp_path):
-    from linearmodels.iv import IV2SLS, IVGMM
-
     z, x, y, _ = jaxiv.draw(jaxiv.HeteroskedasticIV(1, 3, heteroskedasticity=0.7), 60_000)
     arrays = {"y": y, "endog": x, "instruments": z}
     errors = {}
@@ -302,6 +298,7 @@ def test_stochastic_2sls_and_gmm_end_near_their_exact_counterparts(tmp_path):
         errors[method] = theirs.std_errors.iloc[-1]
         first = jaxiv.fit(**{k: v[:9000] for k, v in arrays.items()}, method=method, pilot=2000)
         first.save(tmp_path / method)
+        assert json.loads(str(np.load(tmp_path / method)["fields"]))["stream"]["scaling"] == "invariant"
         assert (
             jaxiv.load_fit(tmp_path / method)
             .update(**{k: v[9000:] for k, v in arrays.items()})

@@ -31,6 +31,7 @@ def sample(rows=600, seed=0):
 
 
 ROWS = sample()
+BY_W = ROWS.sort_values("w")
 
 
 def with_an_empty_cell(data):
@@ -39,7 +40,10 @@ def with_an_empty_cell(data):
 
 def cells(data, term):
     """A column for every combination of the term's levels."""
-    choices = [pd.get_dummies(data[n]).T.values if n in "gqr" else [data[n].values] for n in term.split(":")]
+    choices = []
+    for name in term.split(":"):
+        values = np.array(data[name].tolist())
+        choices.append([values == level for level in np.unique(values)] if name in "gqr" else [values])
     return [np.prod(parts, axis=0, dtype=float) for parts in itertools.product(*choices)]
 
 
@@ -123,11 +127,7 @@ def test_formulas_match_linearmodels(formula, tmp_path):
     pd.testing.assert_series_equal(fit.params, theirs.params, rtol=1e-7)
     pd.testing.assert_series_equal(fit.std_errors, theirs.std_errors, rtol=1e-7)
     fit.save(tmp_path / "fit.npz")
-    twice = (
-        jaxiv.load_fit(tmp_path / "fit.npz")
-        .update(ROWS.sort_values("w")[:300])
-        .update(ROWS.sort_values("w")[300:])
-    )
+    twice = jaxiv.load_fit(tmp_path / "fit.npz").update(BY_W[:300]).update(BY_W[300:])
     np.testing.assert_allclose(twice.params, theirs.params, rtol=1e-7)
 
 
@@ -139,6 +139,7 @@ def test_formulas_match_linearmodels(formula, tmp_path):
         ("-(w > 0) + (v > 2) * (g == 'a')", lambda w, v, g: v * g - w),
         ("((w > 0) + (v > 2)) == 2", lambda w, v, g: w * v),
         ("((w > 0) | (v > 2)) + np.maximum(v > 2, g == 'a')", lambda w, v, g: (w | v) + (v | g)),
+        ("~(w > 0) + ~((v > 2) & (g == 'a'))", lambda w, v, g: 2 - w - v * g),
         ("exp(w > 0) / 3 + log1p(v > 2)", lambda w, v, g: np.exp(w) / 3 + np.log1p(v)),
     ],
 )
@@ -163,6 +164,8 @@ def test_rsquared_is_centred_if_the_regressors_span_a_constant(controls):
         ("y ~ w | g | x ~ z", "y ~ 1 + w + C(g) + [x ~ z]"),
         ("y ~ 1 | g^q + r | x ~ z + v", "y ~ 1 + C(g):C(q) + C(r) + [x ~ z + v]"),
         ("y ~ 0 + I((w > 0) | (v > 2)) | x ~ z", "y ~ 0 + I((w > 0) | (v > 2)) + [x ~ z]"),
+        ("y ~ i(g) + w^2 - 1 | x ~ I(z^3)", "y ~ 0 + C(g) + I(w**2) + [x ~ I(z**3)]"),
+        ("y ~ 1 | g[w] + q[[v]] | x ~ z", "y ~ 1 + C(g) + C(g):w + C(q):v + [x ~ z]"),
         ("y ~ w | 0 | (x ~ z)", "y ~ 1 + w + [x ~ z]"),
         ("y ~ 1 + [x ~ z] + w | g", "y ~ 1 + [x ~ z] + w + C(g)"),
     ],
@@ -204,6 +207,12 @@ def test_bad_formulas(formula, message):
         jaxiv.fit(ROWS, formula=formula)
 
 
+def test_a_quoted_name_may_hold_the_signs_of_a_formula():
+    data = ROWS.rename(columns={"w": "w ~ 1", "z": "z]"})
+    fit = jaxiv.fit(data, formula="y ~ 1 + `w ~ 1` + [x ~ `z]`]")
+    np.testing.assert_allclose(fit.params, two_stage(ROWS, ROWS["w"]), rtol=1e-9)
+
+
 @pytest.mark.parametrize("extra", [{"exog": "w"}, {"intercept": False}])
 def test_a_formula_states_the_whole_model(extra):
     with pytest.raises(jaxiv.InputError, match=f"leave out {next(iter(extra))}"):
@@ -232,7 +241,7 @@ def test_a_saved_fit_runs_no_code(code, tmp_path, monkeypatch):
 @pytest.mark.parametrize("second_pass", [False, True])
 def test_an_empty_cell_is_dropped_and_listed(second_pass, monkeypatch):
     if second_pass:
-        monkeypatch.setattr(tracker, "LARGEST_TABLE", 10)
+        monkeypatch.setattr(tracker, "MOST_FOURTH_MOMENTS", 10)
     data = with_an_empty_cell(ROWS).assign(again=ROWS["g"].str.upper())
     fit = jaxiv.fit(data, "y", "x", "z:q:g", ["g", "q:g", "again"], pilot=100)
     assert_same_slope(fit, reference(data, ["q:g"], ["z:q:g"]))

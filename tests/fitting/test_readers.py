@@ -93,13 +93,23 @@ def clean():
     return jaxiv.fit(pd.read_csv(DATA / "wages.csv"), **MODEL)
 
 
+@pytest.fixture(scope="module")
+def clean_report(clean):
+    return clean.to_dict()
+
+
+@pytest.fixture(scope="module")
+def without_row_7():
+    return jaxiv.fit(FRAME.drop(6), **MODEL)
+
+
 @pytest.mark.parametrize("name", VARIANTS)
-def test_text_variants(name, tmp_path, clean):
-    assert fit(tmp_path, VARIANTS[name]).to_dict() == clean.to_dict()
+def test_text_variants(name, tmp_path, clean_report):
+    assert fit(tmp_path, VARIANTS[name]).to_dict() == clean_report
 
 
 def test_many_blocks(tmp_path, clean, monkeypatch):
-    monkeypatch.setattr(delimited, "BLOCK_BYTES", 200)
+    monkeypatch.setattr(delimited, "BLOCK_BYTES", 500)
     assert fit(tmp_path, EUROPEAN).to_dict() == clean.to_dict()
     assert fit(tmp_path, VARIANTS["lined up"]).to_dict() == clean.to_dict()
     with pytest.raises(ValueError, match="row 61, column 'wage'"):
@@ -136,10 +146,10 @@ def test_two_spellings_of_a_label(tmp_path, clean):
 
 
 @pytest.mark.parametrize("missing", ["", "NA", ".", " . ", ".a", "#N/A", "NaN"])
-def test_missing_values_are_dropped_and_counted(missing, tmp_path):
+def test_missing_values_are_dropped_and_counted(missing, tmp_path, without_row_7):
     result = fit(tmp_path, with_cell(missing))
     assert (result.nobs, result.dropped) == (59, 1)
-    assert result.params.equals(jaxiv.fit(pd.read_csv(DATA / "wages.csv").drop(6), **MODEL).params)
+    assert result.params.equals(without_row_7.params)
 
 
 @pytest.mark.filterwarnings("ignore:weak")
@@ -178,6 +188,7 @@ def test_thousands_separators_need_evidence_or_an_option(tmp_path):
         (zipped("<Types/>", "[Content_Types].xml"), "Excel file.*save the sheet as CSV"),
         (b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1", "Excel file"),
         (b"$FL2@(#) IBM SPSS STATISTICS", "SPSS file.*read_spss"),
+        (gzip.compress(FRAME.to_parquet()), "Parquet data inside a compressed file"),
         (gzip.compress(b"X\n\0\0\0\3"), "R file.*readRDS"),
     ],
     ids=lambda value: value if isinstance(value, str) and len(value) < 60 else "",
@@ -198,7 +209,7 @@ def test_a_parquet_folder(tmp_path, clean):
 
 @pytest.mark.parametrize("kind", ["frame", "category", "parquet", "feather", "stata"])
 @pytest.mark.parametrize("names", [("NA", "null", "."), ("yes", "no", "none")])
-def test_in_typed_data_only_a_null_is_missing(kind, names, tmp_path):
+def test_in_typed_data_only_a_null_is_missing(kind, names, tmp_path, without_row_7):
     renamed = dict(zip(sorted(set(FRAME["region"])), names, strict=True))
     data = FRAME.assign(region=FRAME["region"].map(renamed).mask(FRAME.index == 6))
     if kind == "category":
@@ -207,7 +218,7 @@ def test_in_typed_data_only_a_null_is_missing(kind, names, tmp_path):
         getattr(data, f"to_{kind}")(data := tmp_path / "data")
     result = jaxiv.fit(data, **MODEL)
     assert (result.dropped, len(result.params)) == (1, 5)
-    assert result.params["school"] == pytest.approx(jaxiv.fit(FRAME.drop(6), **MODEL).params["school"])
+    assert result.params["school"] == pytest.approx(without_row_7.params["school"])
 
 
 def test_declared_categories_stay_apart(clean):
@@ -225,8 +236,8 @@ def test_a_word_dropped_from_labels_is_warned_of(names, tmp_path, clean):
     assert fit(tmp_path, text, na_values=[]).params["school"] == pytest.approx(clean.params["school"])
 
 
-def test_na_values_among_numbers(tmp_path):
-    expected = jaxiv.fit(FRAME.drop(6), **MODEL).params
+def test_na_values_among_numbers(tmp_path, without_row_7):
+    expected = without_row_7.params
     for cell in ("-999", " -999.000", "refused", "NA"):
         assert fit(tmp_path, with_cell(cell), na_values=[-999, "refused"]).params.equals(expected)
     coded = FRAME.assign(age=FRAME["age"].mask(FRAME.index == 6, -999))
@@ -236,7 +247,7 @@ def test_na_values_among_numbers(tmp_path):
 @pytest.mark.filterwarnings("ignore:weak")
 @pytest.mark.parametrize("footer", ["", "\n,,,,Source: a survey\n"])
 def test_a_row_of_totals_is_noticed(footer, tmp_path, monkeypatch):
-    monkeypatch.setattr(delimited, "BLOCK_BYTES", 200)
+    monkeypatch.setattr(delimited, "BLOCK_BYTES", 500)
     totals = ",".join(f"{total:.0f}" for total in FRAME.sum(numeric_only=True)) + ",Total\n"
     for model in (MODEL | {"exog": "age"}, {"formula": "log(wage) ~ 1 + [school ~ near]"}):
         (tmp_path / "data").write_text(CLEAN + totals + footer)

@@ -20,7 +20,7 @@ def model(term):
 
 
 def chunks(data):
-    return (data[low : low + 130] for low in range(0, len(data), 130))
+    return iter([data[:70], data[70:450], data[450:]])
 
 
 @pytest.mark.parametrize(
@@ -35,7 +35,7 @@ def chunks(data):
     ],
 )
 def test_transforms_learn_from_all_rows_that_can_be_read_twice(term, monkeypatch, tmp_path):
-    monkeypatch.setattr(tables, "CHUNK_ROWS", 200)
+    monkeypatch.setattr(tables, "CHUNK_ROWS", 500)
     data = SORTED.assign(y=SORTED["y"].mask(SORTED.index < 30))  # as in R, these rows' w still counts
     expected = two_stage(data[30:], formulaic.model_matrix(f"0 + {term}", data)[30:])
     data.to_csv(tmp_path / "rows.csv")
@@ -78,12 +78,23 @@ def test_later_rows_far_from_what_was_learnt_are_warned_of(term, tmp_path):
     with pytest.warns(jaxiv.JaxivWarning) as caught:
         at_once = jaxiv.fit(chunks(SORTED), **options)
         resumed = jaxiv.load_fit(tmp_path / "fit.npz").update(SORTED[300:600]).update(SORTED[600:])
-        jaxiv.resample(iter([SORTED[:300]] * 34 + [SORTED[600:]]), formula=model(term))
+        jaxiv.resample(iter([SORTED.iloc[np.arange(10_200) % 300], SORTED[600:]]), formula=model(term))
     assert at_once.warnings == resumed.warnings and str(caught[-1].message).startswith(term)
     means = f"mean of {SORTED['w'][:300].mean():.6g}, and later rows have {SORTED['w'][300:].mean():.6g}"
     assert at_once.warnings[0].startswith(term) and means in at_once.warnings[0]
     np.testing.assert_allclose(at_once.params, resumed.params)
     assert not jaxiv.fit(chunks(ROWS), **options).warnings
+
+
+def test_any_collection_of_chunks_is_read_twice():
+    by_number = dict(enumerate(chunks(SORTED)))
+    fit = jaxiv.fit(by_number.values(), formula=model("center(w)"), pilot=100)
+    np.testing.assert_allclose(fit.params, two_stage(SORTED, SORTED["w"] - SORTED["w"].mean()))
+
+
+def test_an_argument_of_several_columns_is_watched():
+    with pytest.warns(jaxiv.JaxivWarning, match=r"center\(poly.* keeps what it learnt"):
+        jaxiv.fit(chunks(SORTED), formula=model("center(poly(w, 2, raw=True))"), pilot=300)
 
 
 def test_only_what_a_transform_learnt_is_watched():

@@ -126,6 +126,8 @@ def test_long_identifiers_are_compared_exactly(container, tmp_path):
     data = as_text(cells, tmp_path) if container == "text" else stored(container, ids, tmp_path)
     fit = jaxiv.fit(data, formula="y ~ 1 + I(w == -100000000000000002) + I(w % 2) + [x ~ z]")
     assert_fits(fit, np.column_stack([GROUP == 2, GROUP % 2]))
+    fit = jaxiv.fit(data, formula="y ~ 1 + I(w % 2) + [x ~ z]", na_values=-(10**17) - 2)
+    assert_fits(fit, GROUP % 2, NOT_ROW_5 & (GROUP != 2))
 
 
 @pytest.mark.parametrize("container", CONTAINERS)
@@ -174,7 +176,8 @@ def test_the_spellings_of_a_number_in_text_are_one_level(european, tmp_path):
 def test_negative_zero_is_the_level_zero():
     values = np.array(spelt([-0.0, 0.0], [1.0], [2.0], [3.0]))
     values[5] = np.nan
-    chunks = [ROWS.assign(w=values)[low : low + 4] for low in range(0, 48, 4)]  # each has one of the zeros
+    data = ROWS.assign(w=values)
+    chunks = [data[:4], data[4:8], data[8:]]  # with one of the zeros, the other, and both
     arrow = ROWS.assign(w=pd.arrays.ArrowExtensionArray(pa.array(values, from_pandas=False)))
     for data, term in (
         (chunks, "C(w, Treatment(3))"),
