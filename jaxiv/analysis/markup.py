@@ -4,7 +4,8 @@ import math
 import re
 import unicodedata
 
-Rows = list[list[str]]
+Cells = list[list[str]]  # by row, then by column
+# What LaTeX needs in place of each character that it would not print as it is.
 LATEX = {
     **{char: f"\\{char}" for char in "&%$#_{}"},
     **{char: f"{{{char}}}" for char in "[]*"},  # after a line's end these would be its options
@@ -46,7 +47,7 @@ class Format:
         exponent = f"e{power}" if power else ""
         return value + exponent + (f" ({error}{exponent})" if error else "")
 
-    def layout(self, header: list[str], body: Rows, labels: int) -> str:
+    def layout(self, header: list[str], body: Cells, labels: int) -> str:
         """The whole table. The first `labels` columns are set left, and the rest right."""
         return "\n".join("  ".join(row).rstrip() for row in _aligned([header, *body], labels))
 
@@ -55,7 +56,7 @@ class Markdown(Format):
     def text(self, text: str) -> str:
         return re.sub(r"([\\`*_\[\]<>|&$~])", r"\\\1", super().text(text))
 
-    def layout(self, header: list[str], body: Rows, labels: int) -> str:
+    def layout(self, header: list[str], body: Cells, labels: int) -> str:
         rule = [":--" if i < labels else "--:" for i in range(len(header))]
         return "\n".join(f"| {' | '.join(row)} |" for row in _aligned([header, rule, *body], labels))
 
@@ -65,13 +66,15 @@ class Latex(Format):
         return "".join(LATEX.get(char, char) for char in unicodedata.normalize("NFC", super().text(text)))
 
     def special(self, value: float) -> str:
-        return "--" if math.isnan(value) else r"$\infty$" if value > 0 else r"$-\infty$"
+        if math.isnan(value):
+            return "--"
+        return r"$\infty$" if value > 0 else r"$-\infty$"
 
     def number(self, value: str, error: str | None, power: int) -> str:
         both = rf"{value}\,({error})" if error else value
         return rf"${both} \times 10^{{{power}}}$" if power else f"${both}$"
 
-    def layout(self, header: list[str], body: Rows, labels: int) -> str:
+    def layout(self, header: list[str], body: Cells, labels: int) -> str:
         first, *rest = (" & ".join(row) + r" \\" for row in _aligned([header, *body], labels))
         columns = "l" * labels + "r" * (len(header) - labels)
         return "\n".join(
@@ -90,7 +93,7 @@ class Latex(Format):
 FORMATS = {"text": Format(), "markdown": Markdown(), "latex": Latex()}
 
 
-def _aligned(rows: Rows, labels: int) -> Rows:
+def _aligned(rows: Cells, labels: int) -> Cells:
     """The cells padded to the width of their column: the first `labels` set left, the rest right."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return [

@@ -10,10 +10,10 @@ import numpy as np
 import xarray as xr
 
 from jaxiv.core.errors import InputError
-from jaxiv.storage.results import checkpoint, require_simulation
+from jaxiv.storage.results import checkpoint, each_trial, require_simulation
 from jaxiv.storage.trials import is_mean, mean_and_spread, refreshed, trial_count, with_trial_count
 
-ERRORS = "coefficient errors"  # no metric can have this name
+ERRORS = "coefficient errors"  # the name of a variable that is added to a result; no metric can have it
 
 
 def performance(result: xr.Dataset, step: int | Sequence[int] | None = None) -> xr.Dataset:
@@ -65,11 +65,12 @@ def with_coefficient_errors(result: xr.Dataset, step: Any = None) -> xr.Dataset:
     if "step" not in result.dims:
         result = result.expand_dims("step")
     wanted = result["step"].values[-1] if step is None else step
-    steps = [checkpoint(result, each) for each in wanted] if np.ndim(wanted) else checkpoint(result, wanted)
+    steps = [checkpoint(result, t) for t in wanted] if np.ndim(wanted) else checkpoint(result, wanted)
     places = np.searchsorted(result["step"].values, steps, side="right") - 1  # joined runs may repeat a step
     chosen = result.isel(step=places)
     if "theta" not in result:
         raise InputError("this needs each trial's theta, which the result lacks; run with keep_trials=True")
+    each_trial(result, "mse")  # which says what trials count, and where theta was taken
     if not has_paths(result):
         _check_final_theta(result, places)
     truth = true_coefficients(chosen)
@@ -123,6 +124,7 @@ def _is_final_step(result: xr.Dataset) -> xr.DataArray:
     with np.errstate(all="ignore"):
         distance = length(result["theta"].astype(float) - truth)
         recorded = result["sq_error"] ** 0.5
+        # That of a float32 sum of squares, and that of subtracting theta* in the run's precision.
         rounding = 1e-5 * recorded + 4 * np.finfo(result["theta"].dtype).eps * length(truth)
     alive = recorded < np.inf
     too_far = (distance > recorded + rounding).any("trial")

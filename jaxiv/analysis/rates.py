@@ -19,9 +19,11 @@ from jaxiv.simulation.simulate import simulate
 from jaxiv.storage.results import each_trial, variable
 from jaxiv.storage.trials import refreshed
 
-WINDOW_FACTOR = 10**1.5  # the default window is the last decade and a half
+# The default window is the last decade and a half: a longer one has less noise, but more of the transient.
+WINDOW_FACTOR = 10**1.5
+# The rates of interest lie between -0.5 and -1, and are read to about a tenth. These follow from that.
 BENT = 0.1  # a change of slope across the window that matters, if it is also beyond noise
-FLAT = 0.1
+FLAT = 0.1  # a slope nearer zero is a plateau
 STEEP = -1.1  # on noisy rows no squared error falls faster than 1 / t for long
 SQUARED_ERRORS = ("mse", "sq_error", "first_stage_error", "limit_error", "function_error")
 
@@ -49,7 +51,8 @@ class Rate:
     level: float
 
     def __str__(self) -> str:
-        (low, high), (first, last) = self.interval, self.window
+        low, high = self.interval
+        first, last = self.window
         return (
             f"slope {self.slope:.3f} ({self.level:.0%} interval {low:.3f} to {high:.3f}) "
             f"over steps {first:,} to {last:,}" + ("" if self.straight else "; not a straight decline")
@@ -79,16 +82,17 @@ def fit_rate(
         resamples, seed: Of the bootstrap that gives `std_error`, and tells a bend from noise.
     """
     level = checks.confidence("level", level)
-    errors = _one_curve(each_trial(refreshed(result), metric), window, metric)
+    errors = _one_curve(refreshed(result), window, metric)
     steps = errors["step"].values
-    log_steps, weights = np.log(steps), _Weights.at(errors["step"])
+    weights = _SlopeWeights.at(errors["step"])
     log_means = np.log(errors.values.mean(1))
     slope = float(weights.slope.values @ log_means)
     halves = float(weights.first_half.values @ log_means), float(weights.second_half.values @ log_means)
 
     resampled = _bootstrapped_log_means(errors.values, resamples, seed)
-    slopes, bends = resampled @ weights.slope.values, resampled @ weights.bend.values
-    bent, flat, steep = _faults(slope, slopes.std(), halves[1] - halves[0], bends.std(), metric)
+    slopes = resampled @ weights.slope.values
+    bends = resampled @ weights.bend.values
+    bent, flat, steep = _bent_flat_steep(slope, slopes.std(), halves[1] - halves[0], bends.std(), metric)
     span = f"steps {steps[0]:,} to {steps[-1]:,}"
     if bent:
         warn(f"the curve is not straight over {span}: its slope goes from {halves[0]:.2f} to {halves[1]:.2f}")
@@ -100,11 +104,13 @@ def fit_rate(
             "no error keeps falling faster than 1 / t; run more steps, and fit a later window"
         )
     half_width = float(jackknife(errors, weights.slope, "trial").half_width(level))
+    if np.isnan(half_width):  # some mean is positive only thanks to one trial
+        half_width = np.inf
     return Rate(
         slope=slope,
         interval=(slope - half_width, slope + half_width),
         std_error=float(slopes.std(ddof=1)),
-        intercept=float(log_means.mean() - slope * log_steps.mean()),
+        intercept=float(log_means.mean() - slope * np.log(steps).mean()),
         window=(int(steps[0]), int(steps[-1])),
         halves=halves,
         straight=not (bent or flat or steep),
@@ -112,22 +118,31 @@ def fit_rate(
     )
 
 
-def _one_curve(errors: xr.DataArray, window: tuple[float, float] | None, metric: str) -> xr.DataArray:
+def _one_curve(result: xr.Dataset, window: tuple[float, float] | None, metric: str) -> xr.DataArray:
     """Each trial's errors in the window, with the dimensions (step, trial). They must have a slope."""
+    errors = each_trial(result, metric)
+    if "sq_error" in result:  # a user's metric is NaN in a trial that has diverged
+        errors = errors.where(result["sq_error"] != np.inf, np.inf)
     single = [dim for dim, size in errors.sizes.items() if size == 1 and dim not in ("step", "trial")]
     errors = errors.squeeze(single)
     if extra := [str(dim) for dim in errors.dims if dim not in ("step", "trial")]:
         raise InputError(
             f"the result holds a curve for each {' and '.join(extra)}; pick one with result.sel(...)"
         )
-    inside = _inside(np.atleast_1d(errors["step"].values), window)
+    inside = _in_window(np.atleast_1d(errors["step"].values), window)
     errors = errors.isel(step=inside).transpose("step", "trial").astype(float).dropna("trial", how="all")
-    if errors.sizes["trial"] and (missing := errors["step"].values[errors.isnull().all("trial").values]).size:
-        raise InputError(f"there is no estimate yet at step {missing[-1]:,}; fit a later window")
     trials = errors.sizes["trial"]
-    if diverged := int((~np.isfinite(errors.values)).any(0).sum()):
+    empty_steps = errors["step"].values[errors.isnull().all("trial").values]
+    if trials and empty_steps.size:
+        raise InputError(f"there is no estimate yet at step {empty_steps[-1]:,}; fit a later window")
+    if diverged := int(np.isinf(errors.values).any(0).sum()):
         raise InputError(
             f"{diverged:,} of {trials:,} trials diverged in the window, so the mean has no slope"
+        )
+    if incomplete := int(np.isnan(errors.values).any(0).sum()):
+        raise InputError(
+            f"{incomplete:,} of {trials:,} trials have no {metric} at some steps of the window; "
+            "fit a window that they all cover"
         )
     if trials < 2 or (errors.values.mean(1) <= 0).any():
         raise InputError(f"a slope and its interval need at least 2 trials, and a positive mean {metric}")
@@ -136,7 +151,8 @@ def _one_curve(errors: xr.DataArray, window: tuple[float, float] | None, metric:
 
 def _bootstrapped_log_means(errors: np.ndarray, resamples: int, seed: int) -> np.ndarray:
     """Shape (resample, step). Whole trials are drawn, because the checkpoints of one are correlated."""
-    generator, trials = np.random.default_rng(checks.count("seed", seed, 0)), errors.shape[1]
+    generator = np.random.default_rng(checks.count("seed", seed, 0))
+    trials = errors.shape[1]
     means = [
         errors @ np.bincount(generator.integers(trials, size=trials), minlength=trials) / trials
         for _ in range(checks.count("resamples", resamples, 20))
@@ -144,7 +160,7 @@ def _bootstrapped_log_means(errors: np.ndarray, resamples: int, seed: int) -> np
     return np.log(np.maximum(means, np.finfo(float).tiny))
 
 
-class _Weights(NamedTuple):
+class _SlopeWeights(NamedTuple):
     """For each step of a window, what its log mean is multiplied by in a least-squares slope."""
 
     slope: xr.DataArray
@@ -152,10 +168,11 @@ class _Weights(NamedTuple):
     second_half: xr.DataArray
 
     @classmethod
-    def at(cls, steps: xr.DataArray) -> "_Weights":
+    def at(cls, steps: xr.DataArray) -> "_SlopeWeights":
         def over(part: slice) -> xr.DataArray:
-            log_steps, weights = np.log(steps.values[part]), np.zeros(steps.size)
+            log_steps = np.log(steps.values[part])
             centred = log_steps - log_steps.mean()
+            weights = np.zeros(steps.size)
             weights[part] = centred / (centred**2).sum()
             return xr.DataArray(weights, {"step": steps.values})
 
@@ -164,6 +181,7 @@ class _Weights(NamedTuple):
 
     @property
     def bend(self) -> xr.DataArray:
+        """For the change of slope from the first half of the window to the second."""
         return self.second_half - self.first_half
 
 
@@ -192,21 +210,25 @@ def rates(
         "slope", "slope_se", the interval's "low" and "high", and "intercept". "straight" is false where
         `fit_rate` would warn. "diverged" counts trials, and with any of those the slope is NaN.
     """
-    metric, level = "mse" if metric == "sq_error" else metric, checks.confidence("level", level)
+    metric = "mse" if metric == "sq_error" else metric
+    level = checks.confidence("level", level)
     result = refreshed(result)
     variable(result, metric)
     if "step" not in result[metric].dims or f"{metric}_se" not in result:
         raise InputError(f"a slope needs a mean over the trials at several steps, which {metric} is not")
-    result = result.isel(step=_inside(result["step"].values, window))
+    result = result.isel(step=_in_window(result["step"].values, window))
     has_log = np.isfinite(result[metric]) & (result[metric] > 0)
-    log_means, weights = xr.apply_ufunc(np.log, result[metric].where(has_log)), _Weights.at(result["step"])
-    slope, bend = (xr.dot(each, log_means, dim="step") for each in (weights.slope, weights.bend))
-    of_slope, of_bend = (uncertainty(result, metric, each) for each in (weights.slope, weights.bend))
-    bent, flat, steep = _faults(slope, of_slope.std_error, bend, of_bend.std_error, metric)
-    half_width = of_slope.half_width(level)
+    log_means = xr.apply_ufunc(np.log, result[metric].where(has_log))
+    weights = _SlopeWeights.at(result["step"])
+    slope = xr.dot(weights.slope, log_means, dim="step")
+    bend = xr.dot(weights.bend, log_means, dim="step")
+    slope_error = uncertainty(result, metric, weights.slope)
+    bend_error = uncertainty(result, metric, weights.bend)
+    bent, flat, steep = _bent_flat_steep(slope, slope_error.std_error, bend, bend_error.std_error, metric)
+    half_width = slope_error.half_width(level)
     variables = {
         "slope": slope,
-        "slope_se": of_slope.std_error.where(slope.notnull()),
+        "slope_se": slope_error.std_error.where(slope.notnull()),
         "low": slope - half_width,
         "high": slope + half_width,
         "intercept": log_means.mean("step", skipna=False) - slope * np.log(result["step"]).mean(),
@@ -219,7 +241,8 @@ def rates(
     return fits
 
 
-def _inside(steps: np.ndarray, window: tuple[float, float] | None) -> np.ndarray:
+def _in_window(steps: np.ndarray, window: tuple[float, float] | None) -> np.ndarray:
+    """A mask of the steps to fit, of which there must be three to show a bend."""
     window = (steps[-1] // WINDOW_FACTOR, steps[-1]) if window is None else window
     low, high = checks.shaped("window", checks.real("window", window, ndim=1), (2,))
     inside = (low <= steps) & (steps <= high)
@@ -228,10 +251,17 @@ def _inside(steps: np.ndarray, window: tuple[float, float] | None) -> np.ndarray
     return inside
 
 
-def _faults(slope: Any, error: Any, bend: Any, bend_error: Any, metric: str) -> tuple[Any, Any, Any]:
-    """Whether a curve is bent, flat, or too steep to be a rate."""
-    steep = (slope < np.minimum(STEEP, -1 - 4 * error)) & (metric in SQUARED_ERRORS)
-    return abs(bend) > np.maximum(BENT, 3 * bend_error), abs(slope) < FLAT, steep
+def _bent_flat_steep(
+    slope: Any, slope_error: Any, bend: Any, bend_error: Any, metric: str
+) -> tuple[Any, Any, Any]:
+    """Whether a curve is bent, flat, or too steep to be a rate. It takes numbers or arrays alike.
+
+    A bend must exceed three standard errors, and steepness four, so that noise seldom raises an alarm.
+    """
+    bent = abs(bend) > np.maximum(BENT, 3 * bend_error)
+    flat = abs(slope) < FLAT
+    steep = (slope < np.minimum(STEEP, -1 - 4 * slope_error)) & (metric in SQUARED_ERRORS)
+    return bent, flat, steep
 
 
 def horizon_study(
@@ -258,9 +288,9 @@ def horizon_study(
     ends = sorted({checks.count("each horizon", T, 2) for T in horizons}) if np.iterable(horizons) else []
     if not ends:
         raise InputError(f"horizons must be a list of at least one number of steps, got {horizons!r}")
-    chosen = TOSG(Theorem1()) if algorithm is None else algorithm
+    algorithm = TOSG(Theorem1()) if algorithm is None else algorithm
     last_only: Any = {**options, "checkpoints": 1}
-    runs = [simulate(problem, chosen, T, trials, seed, **last_only) for T in ends]
+    runs = [simulate(problem, algorithm, T, trials, seed, **last_only) for T in ends]
     result = xr.concat(runs, "step", data_vars="minimal", coords="minimal", compat="override", join="exact")
     if "theta" in result:
         result["theta"] = runs[-1]["theta"]

@@ -36,7 +36,7 @@ class Best:
 
     def __str__(self) -> str:
         where = self.label or ", ".join(f"{name} = {value}" for name, value in self.point.items())
-        share = f"{self.diverged_share:.1%}" if not 0 < self.diverged_share < 0.001 else "under 0.1%"
+        share = "under 0.1%" if 0 < self.diverged_share < 0.001 else f"{self.diverged_share:.1%}"
         return f"{self.value:.4g} +- {self.std_error:.2g} at {where} ({share} diverged)"
 
 
@@ -75,7 +75,8 @@ def best(result: xr.Dataset, metric: str = "mse", *, max_diverged: float = 0.0) 
             f"no point has a finite {metric}: at best {float(share.min()):.1%} of a point's trials diverged. "
             "Sweep smaller steps, or raise max_diverged"
         )
-    index = dict(zip(values.dims, np.unravel_index(np.nanargmin(ranked.values), values.shape), strict=True))
+    position = np.unravel_index(np.nanargmin(ranked.values), values.shape)
+    index = dict(zip(values.dims, position, strict=True))
     fields = {str(name): labels for name, labels in values.coords.items() if labels.ndim and name != "point"}
     point = {name: labels.isel(index, missing_dims="ignore").item() for name, labels in fields.items()}
     label = ", ".join(f"{name} = {Digits(fields[name], 4).label(point[name])}" for name in point)
@@ -113,14 +114,14 @@ def compare(first: xr.Dataset, second: xr.Dataset, metric: str = "mse", *, level
     differences = (left["value"] - right["value"]).where(~diverged)
     mean, spread = mean_and_spread(differences, paired)
     error = spread / paired.sum("trial") ** 0.5
-    reach = error * NormalDist().inv_cdf((1 + level) / 2)
+    half_width = error * NormalDist().inv_cdf((1 + level) / 2)
     comparable = paired & left["value"].notnull() & right["value"].notnull()
     share_lower, _ = mean_and_spread(left["value"] < right["value"], comparable | diverged)
     variables = {
         "difference": mean,
         "std_error": error,
-        "low": mean - reach,
-        "high": mean + reach,
+        "low": mean - half_width,
+        "high": mean + half_width,
         "share_lower": share_lower,
         "diverged": diverged.sum("trial"),
     }

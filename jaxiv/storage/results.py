@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from jaxiv.core import checks, files
 from jaxiv.core.errors import InputError, StorageError, unknown
-from jaxiv.storage.trials import is_mean, refreshed, require_dataset
+from jaxiv.storage.trials import holds_trials, is_mean, refreshed, require_dataset
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -98,17 +98,15 @@ def each_trial(result: "xr.Dataset", metric: str) -> "xr.DataArray":
     """Each trial's value, of which `metric` is the mean."""
     name = "sq_error" if metric in ("mse", "sq_error") else f"{metric}_trials"
     variable(result, "mse" if name == "sq_error" else metric)
-    if name not in result and "sq_error" in result:  # the trials were kept
+    if name in result and "trial" in result[name].dims:
+        return result[name]
+    if holds_trials(result):
         by_trial = [key for key in map(str, result) if key.endswith("_trials")]
         means = ["mse", *(key.removesuffix("_trials") for key in by_trial)]
         raise InputError(
             f"this needs a mean of one number for each trial, which {metric} is not; use {', '.join(means)}"
         )
-    if name not in result:
-        raise InputError(
-            f"this needs each trial's {metric}, which the result lacks; run with keep_trials=True"
-        )
-    return result[name]
+    raise InputError(f"this needs each trial's {metric}, which the result lacks; run with keep_trials=True")
 
 
 def write_csv(table: "pd.DataFrame", path: Path) -> None:

@@ -20,6 +20,7 @@ INFINITE_IF_DIVERGED = frozenset(
 )
 OF_THE_SQUARED_ERROR = ("diverged", "mse_survivors", "sq_error_std", "sq_error_median", "sq_error_quantile")
 REFERENCES = ("efficiency_bound", "test_mse_floor", "nominal_coverage")
+FLOAT32_MEAN_ROUNDING = 1e-3  # relative; generous, as a float32 sum of many trials loses several digits
 
 Statistics = dict[str, "xr.DataArray"]
 
@@ -38,6 +39,8 @@ def refreshed(result: "xr.Dataset") -> "xr.Dataset":
     if holds_trials(result):
         with np.errstate(all="ignore"):
             result = _recomputed(result)
+    elif "mse" in result.data_vars:
+        _check_statistics_without_trials(result)
     if "diverged" in result.data_vars:  # masks and outer joins leave NaN in it
         result = result.assign(diverged=result["diverged"].fillna(0).astype(int))
     if "width" in result.data_vars:  # earlier releases gave zeros where there was no interval yet
@@ -48,11 +51,13 @@ def refreshed(result: "xr.Dataset") -> "xr.Dataset":
 
 
 def require_dataset(result: object) -> None:
+    """Raise an `InputError` for anything but an xarray Dataset."""
     if not hasattr(result, "data_vars"):
         raise InputError(f"expected the Dataset of a simulation or a sweep, got {type(result).__name__}")
 
 
 def holds_trials(result: "xr.Dataset") -> bool:
+    """Whether the result has each trial's squared error, from which its statistics can be computed."""
     return "sq_error" in result.data_vars and "trial" in result["sq_error"].dims
 
 
@@ -110,6 +115,26 @@ def _is_of_one_trial(result: "xr.Dataset", name: str) -> bool:
     return is_path or name in ("sq_error", "theta") or name.endswith("_trials")
 
 
+def _check_statistics_without_trials(result: "xr.Dataset") -> None:
+    """Refuse statistics that the remains of the trials show to be stale, but cannot give again."""
+    if "sq_error" in result.data_vars:  # its dimension was dropped, or reduced
+        errors = result["sq_error"]
+        with np.errstate(all="ignore"):
+            differs = abs(errors - result["mse"]) > FLOAT32_MEAN_ROUNDING * errors
+        if differs.any():
+            raise InputError(
+                "sq_error has lost its trial dimension, so mse is not its mean; "
+                "select with a list, as in result.isel(trial=[0])"
+            )
+    elif "trial" in result.dims and "trial" not in result["mse"].dims and result["mse"].size:
+        before = int(trial_count(result).max())
+        if before and before != result.sizes["trial"]:
+            raise InputError(
+                f"the result holds {result.sizes['trial']:,} trials, but its means are of {before:,}; "
+                "keep the variable sq_error, from which they can be computed again"
+            )
+
+
 def _recomputed(result: "xr.Dataset") -> "xr.Dataset":
     """Each point keeps its statistics if they still describe its trials, and gets new ones if not."""
     import xarray as xr
@@ -145,6 +170,7 @@ def _without_trials(values: "xr.DataArray") -> "xr.DataArray":
 
 
 def _error_statistics(errors: "xr.DataArray") -> Statistics:
+    """Those of the squared errors, apart from their quantiles. An infinite error is a diverged trial."""
     import xarray as xr
 
     diverged = (errors == np.inf).sum("trial")
@@ -166,7 +192,8 @@ def _still_describes(result: "xr.Dataset", fresh: Statistics) -> "xr.DataArray":
     rounding = 1e-9 * fresh["mse_survivors"]
     agrees = xr.ones_like(fresh["mse"], bool)
     for name in fresh.keys() & result.data_vars.keys():
-        stored, now = result[name], fresh[name]
+        stored = result[name]
+        now = fresh[name]
         if name == "diverged":
             agrees = agrees & (stored.fillna(0) == now)
         else:

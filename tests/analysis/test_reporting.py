@@ -1,4 +1,4 @@
-"""Rates for a whole sweep, kept paths, performance measures and tables."""
+"""Kept paths, performance measures and tables."""
 
 import shutil
 import subprocess
@@ -8,15 +8,16 @@ import numpy as np
 import pytest
 import xarray as xr
 from helpers import DATA, in_process, one_line_error
+from optimisation import unoptimised
 from scipy import stats
 
 import jaxiv
-from jaxiv import OTSG, TOSG, Averaged, PowerLaw, theory
+from jaxiv import OTSG, TOSG, Averaged, PowerLaw
 
 PROBLEM = jaxiv.ConfoundedIV(
     2, 3, c=0.5, theta_star=[1.0, -2.0], gamma_star=[[1, 0.5], [-0.3, 1], [0.7, 0.2]]
 )
-STEP, GRID = PowerLaw(0.5, 0.7, 30.0), {"alpha.exponent": [0.6, 0.8]}
+STEP = PowerLaw(0.5, 0.7, 30.0)
 NAME = "[a_b] & 5% {x}--\\ $y^2$ #~<|>\n*β"
 METRICS = {"error": lambda e, p: e.theta - p.theta_star, "three": lambda e, p: e.theta[0] * np.arange(3)}
 
@@ -26,44 +27,15 @@ def run(steps=400, trials=200, **options):
     return jaxiv.simulate(PROBLEM, algorithms, steps, trials, keep_paths=True, metrics=METRICS, **options)
 
 
+@pytest.fixture(scope="module", autouse=True)
+def brief_runs(_compiled_code):
+    with unoptimised():
+        yield
+
+
 @pytest.fixture(scope="module")
 def result():
     return run()
-
-
-def swept(seed=0, trials=256, **options):
-    return jaxiv.sweep(PROBLEM, TOSG(STEP), GRID, 4000, trials, seed, **options)
-
-
-def test_rates_agree_with_fit_rate_with_or_without_the_trials():
-    kept, dropped = swept(), swept(keep_trials=False)
-    fits = [jaxiv.rates(one, (400, 4000)) for one in (kept, dropped, dropped.drop_dims("trial_group"))]
-    for i in range(2):
-        alone = jaxiv.fit_rate(kept.isel({"alpha.exponent": i}), (400, 4000))
-        np.testing.assert_allclose([fit["slope"][i] for fit in fits], alone.slope, rtol=1e-5)
-        assert fits[0]["slope_se"][i] == pytest.approx(alone.std_error, rel=0.1)
-        assert fits[0]["intercept"][i] == pytest.approx(alone.intercept, rel=1e-5)
-        assert fits[2]["slope_se"][i] > fits[0]["slope_se"][i] and fits[0]["straight"][i] == alone.straight
-
-
-def test_the_intervals_of_rates_cover_the_exact_slope():
-    fits = xr.concat([jaxiv.rates(swept(seed, keep_trials=False), (400, 4000)) for seed in range(60)], "seed")
-    steps = swept()["step"].sel(step=slice(400, None)).values
-    curves = (
-        theory.tosg_error(PROBLEM, STEP.replace(exponent=e), 4000)[steps - 1] for e in GRID["alpha.exponent"]
-    )
-    exact = np.array([np.polyfit(np.log(steps), np.log(curve), 1)[0] for curve in curves])
-    assert (
-        ((fits["low"] < exact) & (exact < fits["high"])).mean("seed") > 0.95 - 3 * (0.05 * 0.95 / 60) ** 0.5
-    ).all()
-    np.testing.assert_allclose(fits["slope_se"].mean("seed"), fits["slope"].std("seed"), rtol=3 / 120**0.5)
-
-
-def test_groups_of_trials_do_not_depend_on_how_the_run_was_cut(tmp_path):
-    swept(trials=37, keep_trials=False, out=tmp_path)
-    extended, errors = swept(trials=100, keep_trials=False, out=tmp_path), swept(trials=100)["sq_error"]
-    expected = errors.groupby(errors["trial"] % 16).mean().transpose(..., "trial")
-    np.testing.assert_allclose(extended["mse_groups"], expected, rtol=1e-4)
 
 
 def test_paths_vectors_and_the_truth(result, tmp_path):

@@ -1,12 +1,12 @@
 """Whatever is selected, joined or saved again, and wherever there is no estimate yet, no number is stale."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
+from optimisation import unoptimised
 
 import jaxiv
 from jaxiv import TOSG, Averaged
@@ -45,9 +45,9 @@ def run(trials=32, steps=40, **options):
 
 
 @pytest.fixture(scope="module", autouse=True)
-def unoptimised(_compiled_code):
-    """These runs are shorter than their compilation. The next file's tests set this again."""
-    jax.config.update("jax_disable_most_optimizations", True)
+def brief_runs(_compiled_code):
+    with unoptimised():
+        yield
 
 
 @pytest.fixture(scope="module")
@@ -126,6 +126,18 @@ def test_what_the_trials_cannot_give_is_missing(large):
     xr.testing.assert_equal(jaxiv.performance(earlier_release)["width"], large["width"].isel(step=-1))
     tame = earlier_release.sel(alpha=0.02).isel(trial=slice(24))
     assert jaxiv.performance(tame)["coverage"].isnull().all()
+
+
+def test_means_that_are_stale_and_cannot_be_computed_again_are_refused(large):
+    tame = large.sel(alpha=0.02)
+    with pytest.raises(jaxiv.InputError, match="lost its trial dimension"):
+        jaxiv.table(tame.isel(trial=3, drop=True))
+    with pytest.raises(jaxiv.InputError, match="holds 24 trials, but its means are of 32"):
+        jaxiv.table(tame.drop_vars("sq_error").head(trial=24))
+    for whole in (tame.mean("trial"), tame.drop_vars("sq_error")):
+        assert jaxiv.table(whole) == jaxiv.table(tame)
+        with pytest.raises(jaxiv.InputError, match="each trial's mse"):
+            jaxiv.performance(whole)
 
 
 def test_saving_again_rounds_no_value_and_cuts_no_name(large, tmp_path):
