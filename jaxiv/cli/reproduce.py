@@ -24,6 +24,7 @@ FORMATS = ("png", "pdf")
 
 
 def reproduce(out: Path, overwrite: bool, steps: int, trials: int, seed: int) -> None:
+    """Write the four figures and the complexity table to `out`, each with its data."""
     steps = checks.count("steps", steps, 10, noise.MAX_STEPS)
     trials = checks.count("trials", trials)
     for name in RESULT_NAMES:
@@ -34,6 +35,8 @@ def reproduce(out: Path, overwrite: bool, steps: int, trials: int, seed: int) ->
     with locked(out), warnings.catch_warnings(), reporting(True, total, " experiments") as report:
         # Divergence is expected, and shown in the figures.
         warnings.filterwarnings("ignore", ".*trials diverged", JaxivWarning)
+        # The timed runs are as short as one step, and nobody reads their errors.
+        warnings.filterwarnings("ignore", f"{experiments.TIMED_NAME}: ", JaxivWarning)
         with experiments.compiling_complexity():
             data = _simulate(steps, trials, seed, report)
             written = _save(_figures(data), out, FORMATS)

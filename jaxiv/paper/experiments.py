@@ -1,4 +1,7 @@
-"""The paper's experiments. It states no step sizes, so these are our defaults, and Figure 1's are given."""
+"""The simulations behind the paper's four figures and its complexity table.
+
+The paper states no step sizes. Figure 1 sets its own here, and the rest use jaxiv's defaults.
+"""
 
 import contextlib
 import itertools
@@ -20,9 +23,10 @@ from jaxiv.schedules import PowerLaw
 from jaxiv.simulation import probe
 from jaxiv.simulation.simulate import simulate, sweep
 
-TIMED_TRIALS = 256
+TIMED_TRIALS = 256  # more would fill more cores, and lengthen the shortest timing of the slowest case
+TIMED_NAME = "timed"  # of each algorithm that is only timed; warnings about its errors start with this
 MOST_KEPT_TRIALS = 4096  # of a larger sweep, only the statistics are kept
-# In the order of the paper's panels.
+# The settings of the paper's panels, in their order.
 ONE_SAMPLE = [
     {"d_x": d_x, "d_z": d_z, "rho": rho, "sigma": sigma}
     for (d_x, d_z), rho, sigma in itertools.product([(1, 1), (8, 16)], [1.0, 4.0], [0.5, 1.0])
@@ -31,7 +35,7 @@ TWO_SAMPLE: list[dict[str, Any]] = [
     {"phi": phi, "d_x": d_x, "d_z": d_z, "c": c}
     for phi, (d_x, d_z), c in itertools.product(["identity", "square"], [(4, 8), (8, 16)], [0.1, 1.0])
 ]
-DIMENSIONS = [(2, 4), (4, 8), (8, 16), (16, 32), (32, 64)]
+DIMENSIONS = [(2, 4), (4, 8), (8, 16), (16, 32), (32, 64)]  # (d_x, d_z) in the complexity table
 STATE_SIZES = {
     "TOSG": "d_x",
     "OTSG": "d_x d_z + d_x",
@@ -125,7 +129,7 @@ def _grid_point(setting: dict[str, Any]) -> dict[str, Any]:
 
 def _seconds(problem: Problem, algorithm: Algorithm, steps: int) -> float:
     began = time.perf_counter()
-    simulate(problem, algorithm, steps, TIMED_TRIALS, checkpoints=1)
+    simulate(problem, {TIMED_NAME: algorithm}, steps, TIMED_TRIALS, checkpoints=1)
     return time.perf_counter() - began
 
 
@@ -137,8 +141,10 @@ def _nanoseconds_per_step(problem: Problem, algorithm: Algorithm, seconds: float
         return _seconds(problem, algorithm, 1 + steps) - fixed_cost
 
     steps = 50
-    while (taken := seconds_for(steps)) < seconds:
+    taken = seconds_for(steps)
+    while taken < seconds:
         # Aim just past the wanted time. A very short run is mostly noise, so it is not trusted far.
         growth = min(1.2 * seconds / max(taken, 1e-3), 20)
         steps = int(steps * growth)
+        taken = seconds_for(steps)
     return min(taken, seconds_for(steps)) / (steps * TIMED_TRIALS) * 1e9

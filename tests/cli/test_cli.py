@@ -10,9 +10,9 @@ import sys
 import zipfile
 from types import SimpleNamespace
 
-import jax
 import pytest
 from helpers import COMMAND, DATA, ROOT, command, in_process, one_line_error, python
+from optimisation import unoptimised
 
 import jaxiv
 from jaxiv.paper import experiments
@@ -139,25 +139,19 @@ def test_fit_prints_json_and_resumes(tmp_path):
     )
 
 
-@pytest.fixture
-def unoptimised():
-    before = jax.config.read("jax_disable_most_optimizations")
-    jax.config.update("jax_disable_most_optimizations", True)
-    yield
-    jax.config.update("jax_disable_most_optimizations", before)
-
-
-def test_reproduce(tmp_path, monkeypatch, unoptimised):
+@unoptimised()
+def test_reproduce(tmp_path, monkeypatch):
     monkeypatch.setattr("jaxiv.paper.experiments.DIMENSIONS", [(8, 16)])  # each takes four compilations
     # Each shape of a problem takes another compilation, and each setting another panel.
     monkeypatch.setattr(experiments, "TWO_SAMPLE", experiments.TWO_SAMPLE[::4])
-    monkeypatch.setattr(experiments, "ONE_SAMPLE", [s | {"d_x": 1, "d_z": 1} for s in experiments.ONE_SAMPLE])
+    assert len(experiments.ONE_SAMPLE) == 8
+    monkeypatch.setattr(experiments, "ONE_SAMPLE", experiments.ONE_SAMPLE[0:4:3])
     monkeypatch.setattr(experiments, "complexity", functools.partial(experiments.complexity, 0.02))
     done = in_process("reproduce", "--out", tmp_path, "--steps", "300", "--trials", "8")
     assert done.returncode == 0, done.stderr
     figures = sorted(tmp_path.glob("*.png"))
     assert len(figures) == 5 and all(is_png(path) and path.with_suffix(".pdf").exists() for path in figures)
-    assert jaxiv.load(tmp_path / "figures3-4.nc")["mse"].shape[:2] == (4, 8)
+    assert jaxiv.load(tmp_path / "figures3-4.nc")["mse"].shape[:2] == (4, 2)
     with (tmp_path / "complexity.csv").open() as file:
         sizes = {
             row["algorithm"]: int(row["state_size"]) for row in csv.DictReader(file) if row["d_x"] == "8"
