@@ -17,7 +17,7 @@ from jaxiv.simulation.request import TRIALS, Algorithms, Options, default_name, 
 from jaxiv.simulation.simulate import simulate, sweep
 from jaxiv.storage import toml
 from jaxiv.storage.describe import describe
-from jaxiv.storage.kinds import build, code_in, users_classes
+from jaxiv.storage.kinds import build, places_of_code, places_of_users_classes
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -26,6 +26,7 @@ if TYPE_CHECKING:
 
 FORMAT_VERSION = 1
 SETTINGS = ("steps", "trials", "seed", "checkpoints", "keep_trials", "dtype", "keep_paths")
+LEAST_COUNTS = {"steps": 1, "trials": 1, "seed": 0}
 TABLES = ("problem", "algorithm", "sweep", "tune")
 TUNE_KEYS = ("fields", "objective", "exact", "iterations", "trials", "held_out", "mode")
 
@@ -65,33 +66,40 @@ class Study:
         from jaxiv.tuning.space import has_steps
         from jaxiv.tuning.tune import tune
 
-        given = {"dtype": self.dtype, **self.tuning, **options}
-        every = label(self.algorithms)
-        chosen = {k: a for k, a in every.items() if given.get("fields") or has_steps(a)}
+        arguments = {"dtype": self.dtype, **self.tuning, **options}
+        algorithms = label(self.algorithms)
+        with_steps = {name: algorithm for name, algorithm in algorithms.items() if has_steps(algorithm)}
+        if with_steps and not arguments.get("fields"):  # if none has a step size, `tune` says so
+            algorithms = with_steps
         return {
-            k: tune(self.problem, a, self.steps, self.seed, **given) for k, a in (chosen or every).items()
+            name: tune(self.problem, algorithm, self.steps, self.seed, **arguments)
+            for name, algorithm in algorithms.items()
         }
 
     def to_toml(self) -> str:
-        """The text of its file."""
+        """The text of its file. A study that holds a function or a class of yours is refused."""
         import tomli_w
 
+        def in_full(value: Any) -> Any:
+            return describe(value, longest=math.inf)
+
+        algorithms = label(self.algorithms)
         data = {
             "format_version": FORMAT_VERSION,
-            **{name: describe(getattr(self, name), math.inf) for name in SETTINGS},
-            "keep_paths": self.keep_paths or None,
-            "problem": describe(self.problem, math.inf),
-            "algorithm": [
-                {"name": name, **describe(a, math.inf)} for name, a in label(self.algorithms).items()
-            ],
-            "sweep": describe(self.sweep, math.inf),
+            **{name: in_full(getattr(self, name)) for name in SETTINGS},
+            "keep_paths": self.keep_paths or None,  # left out if false, as the first release lacks the key
+            "problem": in_full(self.problem),
+            "algorithm": [{"name": name, **in_full(algorithm)} for name, algorithm in algorithms.items()],
+            "sweep": in_full(self.sweep),
             "tune": describe(self.tuning) or None,
         }
         specs: dict[str, Any] = {"problem": self.problem}
-        specs |= {f"algorithm.{i}": a for i, a in enumerate(label(self.algorithms).values())}
-        if place := next(users_classes(specs), None) or next(code_in(data), None):
+        specs |= {f"algorithm.{i}": algorithm for i, algorithm in enumerate(algorithms.values())}
+        # A user's class could be read back as the built-in of the same kind.
+        places = [*places_of_users_classes(specs), *places_of_code(data)]
+        if places:
             raise InputError(
-                f"a study file cannot hold Python code, and {place} is a function or a class of yours"
+                f"a study file cannot hold Python code, and {places[0]} is a function or a class of yours"
             )
         return tomli_w.dumps(
             {key: toml.write_none(value) for key, value in data.items() if value is not None}
@@ -121,34 +129,63 @@ def load_study(path: str | os.PathLike[str]) -> Study:
 
 
 def _study(data: dict[str, Any]) -> Study:
+    """The study that a file's top table describes."""
+    _check_keys(data)
+    algorithms = _algorithms(data["algorithm"])
+    tuning = _tuning(data.get("tune", {}))
+    grid = _grid(data["sweep"]) if "sweep" in data else None
+    settings = {key: data[key] for key in SETTINGS if key in data}
+    for key, least in LEAST_COUNTS.items():
+        if key in settings:
+            settings[key] = checks.count(key, settings[key], least)
+    problem = build(Problem, data["problem"], "[problem]")
+    return Study(problem, algorithms, sweep=grid, tuning=tuning, **settings)
+
+
+def _check_keys(data: dict[str, Any]) -> None:
     for key in data:
         if key not in SETTINGS + TABLES:
             raise unknown("key", key, SETTINGS + TABLES)
-    for key, form in (("steps", "steps = 10_000"), ("problem", "[problem]"), ("algorithm", "[[algorithm]]")):
+    required = {"steps": "steps = 10_000", "problem": "[problem]", "algorithm": "[[algorithm]]"}
+    for key, example in required.items():
         if key not in data:
-            raise InputError(f"{key} is missing; add {form}")
-    listed = data["algorithm"] if isinstance(data["algorithm"], list) else [data["algorithm"]]
-    tables = [toml.table(table, "[[algorithm]]") for table in listed]
-    given = [table.pop("name", None) for table in tables]
-    algorithms = [build(Algorithm, table, "[[algorithm]]") for table in tables]
-    names = distinct(
-        [default_name(a) if name is None else str(name) for name, a in zip(given, algorithms, strict=True)]
-    )
-    tuning, grid = toml.table(data.get("tune", {}), "[tune]"), data.get("sweep")
-    for key in tuning.keys() - TUNE_KEYS:
-        raise unknown("key in [tune]", key, TUNE_KEYS)
-    tuning = {key: toml.read_none(value) for key, value in tuning.items()}
-    if grid is not None:
-        grid = [dict(_dotted(point)) for point in grid] if isinstance(grid, list) else dict(_dotted(grid))
-    settings = {key: data[key] for key in SETTINGS if key in data}
-    settings |= {
-        key: checks.count(key, settings[key], int(key != "seed")) for key in SETTINGS[:3] if key in settings
-    }
-    problem = build(Problem, data["problem"], "[problem]")
-    return Study(problem, dict(zip(names, algorithms, strict=True)), sweep=grid, tuning=tuning, **settings)
+            raise InputError(f"{key} is missing; add {example}")
 
 
-def _dotted(table: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
-    """TOML reads an unquoted alpha.scale as a nested table."""
+def _algorithms(tables: Any) -> dict[str, Algorithm]:
+    """The algorithms of one table or of a list of them, under names that differ."""
+    if not isinstance(tables, list):
+        tables = [tables]
+    names = []
+    algorithms = []
+    for table in tables:
+        fields = toml.table(table, "[[algorithm]]")
+        name = fields.pop("name", None)
+        algorithm = build(Algorithm, fields, "[[algorithm]]")
+        names.append(default_name(algorithm) if name is None else str(name))
+        algorithms.append(algorithm)
+    return dict(zip(distinct(names), algorithms, strict=True))
+
+
+def _tuning(table: Any) -> dict[str, Any]:
+    arguments = toml.table(table, "[tune]")
+    for key in arguments:
+        if key not in TUNE_KEYS:
+            raise unknown("key in [tune]", key, TUNE_KEYS)
+    return {key: toml.read_none(value) for key, value in arguments.items()}
+
+
+def _grid(sweep: Any) -> dict[str, Any] | list[dict[str, Any]]:
+    """A full grid from one table, or a list of points from a list of tables."""
+    if isinstance(sweep, list):
+        return [dict(_dotted_fields(point)) for point in sweep]
+    return dict(_dotted_fields(sweep))
+
+
+def _dotted_fields(table: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """Each value under its dotted name. TOML reads an unquoted alpha.scale as a nested table."""
     for key, value in toml.table(table, "[sweep]").items():
-        yield from _dotted(value, f"{prefix}{key}.") if isinstance(value, dict) else [(prefix + key, value)]
+        if isinstance(value, dict):
+            yield from _dotted_fields(value, f"{prefix}{key}.")
+        else:
+            yield prefix + key, value

@@ -21,9 +21,13 @@ from jaxiv.schedules import PowerLaw
 from jaxiv.simulation.simulate import simulate
 from jaxiv.simulation.single import with_defaults
 
-STEP = PowerLaw(1.0, 0.9, 150.0)
-STEPS, TRIALS = 300, 64  # of the comparison
-GPU_TRIALS, CPU_TRIALS = 65_536, 1024  # of the timing, by default
+STEP = PowerLaw(1.0, 0.9, 150.0)  # of every case
+# The size of the comparison. It is small, because the plain engine on the CPU is slow.
+STEPS = 300
+TRIALS = 64
+# The trials of the timing, by default: enough to keep each kind of device busy.
+GPU_TRIALS = 65_536
+CPU_TRIALS = 1024
 # Rounding leaves a few parts in a million. A product in TF32 would leave a thousand.
 TOLERANCE = 1e-4
 
@@ -51,6 +55,7 @@ def cases() -> dict[str, tuple[Problem, Algorithm]]:
 
 
 def check(trials: int | None, steps: int, memory: int | None) -> None:
+    """Print each case's gap to the CPU and its speed. A gap above the tolerance is an error."""
     policy = Policy(memory=memory)
     if trials is None:
         trials = GPU_TRIALS if policy.wide else CPU_TRIALS

@@ -1,4 +1,7 @@
-"""The commands and their options, and how failures reach the terminal."""
+"""The commands and their options, and how failures reach the terminal.
+
+Each command imports the module that does its work only when it runs, so that `--help` does not wait for JAX.
+"""
 
 import contextlib
 import gc
@@ -18,6 +21,8 @@ from jaxiv.engine.devices.cpu import configure_cpu
 
 PATH = click.Path(path_type=Path)
 
+Decorator = Callable[[Any], Any]
+
 
 class Count(click.ParamType):
     """A whole number, also as 1e5 or 100_000."""
@@ -31,25 +36,28 @@ class Count(click.ParamType):
         self.fail(f"{value!r} is not a whole number", param, ctx)
 
 
-class SeveralValues(click.Command):
-    """Lets an option of COLUMNS take several words, once the file has been named."""
+class CommandWithColumnLists(click.Command):
+    """Reads `FILE --exog a b` as `FILE --exog a --exog b`, for each option whose metavar is COLUMNS.
+
+    The file must come first, or it could not be told from one more column.
+    """
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
-        lists = {flag for p in self.params if p.metavar == "COLUMNS" for flag in p.opts}
-        spread: list[str] = []
+        if not args or args[0].startswith("-"):
+            return super().parse_args(ctx, args)
+        list_flags = {flag for option in self.params if option.metavar == "COLUMNS" for flag in option.opts}
+        expanded: list[str] = []
         for word in args:
-            if (
-                not word.startswith("-")
-                and not args[0].startswith("-")
-                and spread[-2:-1]
-                and spread[-2] in lists
-            ):
-                spread.append(spread[-2])
-            spread.append(word)
-        return super().parse_args(ctx, spread)
+            follows_a_column = len(expanded) >= 2 and expanded[-2] in list_flags
+            if follows_a_column and not word.startswith("-"):
+                expanded.append(expanded[-2])
+            expanded.append(word)
+        return super().parse_args(ctx, expanded)
 
 
-def options(*decorators: Callable[[Any], Any]) -> Callable[[Any], Any]:
+def combined(*decorators: Decorator) -> Decorator:
+    """One decorator that adds all these options and arguments to a command, in this order."""
+
     def apply(command: Any) -> Any:
         for decorator in reversed(decorators):
             command = decorator(command)
@@ -58,30 +66,29 @@ def options(*decorators: Callable[[Any], Any]) -> Callable[[Any], Any]:
     return apply
 
 
-def output(default: str | None = None) -> Callable[[Any], Any]:
-    where: dict[str, Any] = (
-        {"required": True} if default is None else {"default": default, "show_default": True}
-    )
-    return options(
-        click.option("--out", type=PATH, metavar="DIR", help="The folder for the results.", **where),
+def output_options(default: str | None = None) -> Decorator:
+    """Adds --out, which is required if it has no `default`, and --overwrite."""
+    settings: dict[str, Any] = {"default": default, "show_default": True} if default else {"required": True}
+    return combined(
+        click.option("--out", type=PATH, metavar="DIR", help="The folder for the results.", **settings),
         click.option("--overwrite", is_flag=True, help="Replace the results that the folder holds."),
     )
 
 
-memory = click.option(
+memory_option = click.option(
     "--memory",
     type=Count(),
     metavar="BYTES",
     help="How much of a GPU to use, such as 8e9; by default JAX's share.",
 )
-study_overrides = options(
+study_overrides = combined(
     click.argument("study"),
-    output(),
+    output_options(),
     click.option("--steps", type=Count(), help="Override the file's steps."),
     click.option("--trials", type=Count(), help="Override the file's trials."),
     click.option("--seed", type=Count(), help="Override the file's seed."),
     click.option("--dtype", metavar="float32|float64", help="Override the file's precision."),
-    memory,
+    memory_option,
 )
 
 
@@ -132,7 +139,7 @@ def tune(**arguments: Any) -> None:
 
 
 @cli.command()
-@output("out/paper")
+@output_options("out/paper")
 @click.option("--trials", type=Count(), default=50, show_default=True, help="Trials in each panel.")
 @click.option("--steps", type=Count(), default=100_000, show_default=True, help="Steps in each trial.")
 @click.option("--seed", type=Count(), default=0, show_default=True)
@@ -171,7 +178,7 @@ def table(**arguments: Any) -> None:
     table(**arguments)
 
 
-@cli.command(cls=SeveralValues)
+@cli.command(cls=CommandWithColumnLists)
 @click.argument("file", type=PATH)
 @click.option("--formula", help="The model, as in 'y ~ 1 + w + C(g) + [x ~ z]'; or name its columns below.")
 @click.option("--y", multiple=True, metavar="COLUMN", help="The outcome.")
@@ -208,7 +215,7 @@ def fit(**arguments: Any) -> None:
 @cli.command()
 @click.option("--trials", type=Count(), help="By default 65,536 on a GPU, and 1,024 on a CPU.")
 @click.option("--steps", type=Count(), default=4000, show_default=True, help="Of the timed runs.")
-@memory
+@memory_option
 def check(**arguments: Any) -> None:
     """Check this device's numbers against the CPU's, and time it beside textbook JAX."""
     from jaxiv.cli.check import check
@@ -223,16 +230,19 @@ def examples(name: str | None) -> None:
     from jaxiv.core.errors import unknown
     from jaxiv.examples import examples
 
-    found = {key: path.read_text(encoding="utf-8") for key, path in examples().items()}
+    texts = {example: path.read_text(encoding="utf-8") for example, path in examples().items()}
     if name is None:
-        click.echo("\n".join(f"{key:10} {text.splitlines()[0].lstrip('# ')}" for key, text in found.items()))
-    elif name in found:
-        click.echo(found[name].encode(), nl=False)  # a study file is UTF-8, whatever the code page
+        for example, text in texts.items():
+            title = text.splitlines()[0].lstrip("# ")
+            click.echo(f"{example:10} {title}")
+    elif name in texts:
+        click.echo(texts[name].encode(), nl=False)  # a study file is UTF-8, whatever the code page
     else:
-        raise unknown("example", name, found)
+        raise unknown("example", name, texts)
 
 
 def main() -> NoReturn:
+    """Run the command of this process, and exit with its status."""
     gc.set_threshold(100_000)  # the imports make many objects, and no garbage
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):  # a code page lacks most letters that names may have
@@ -247,7 +257,7 @@ def main() -> NoReturn:
 
 
 def status_of(arguments: list[str] | None) -> int:
-    """Run a command, by default this process's, and report a failure in one line."""
+    """Run a command, by default this process's, and return its exit status. A failure prints one line."""
     try:
         status = cli.main(args=arguments, standalone_mode=False) or 0
     except click.exceptions.NoArgsIsHelpError as error:
@@ -258,7 +268,7 @@ def status_of(arguments: list[str] | None) -> int:
     except (JaxivError, OSError) as error:
         status = _fail(f"error: {error}", 1)
     except click.Abort:
-        status = _fail("interrupted", 130)
+        status = _fail("interrupted", 130)  # a shell's status after Ctrl-C
     except (MemoryError, RuntimeError) as error:
         if isinstance(error, RuntimeError) and "RESOURCE_EXHAUSTED" not in str(error):  # XLA's word for it
             raise

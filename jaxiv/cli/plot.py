@@ -11,6 +11,7 @@ from jaxiv.storage import results
 
 
 def plot(result: Path, out: Path | None, formats: Sequence[str]) -> None:
+    """Save the figures in `out`, by default beside the result, and print their names."""
     folder = out or (result if result.is_dir() else result.parent)
     if (result / reproduce.TABLE).is_file():
         written = reproduce.redraw(result, folder, formats or reproduce.FORMATS)

@@ -22,7 +22,8 @@ if TYPE_CHECKING:
 
 MOST_ROWS = 12  # of a sweep; with the lines around them they fit a terminal of 24
 # A shell's status for a process that a signal ended is 128 plus the signal's number.
-INTERRUPTED, TERMINATED = 130, 143
+INTERRUPTED = 130
+TERMINATED = 143
 
 
 def overridden(path: str, **overrides: Any) -> Study:
@@ -44,6 +45,7 @@ def run(
     memory: int | None = None,
     **overrides: Any,
 ) -> None:
+    """Run the study into `out`. The leading process then prints its table, and writes its CSVs and plots."""
     if independent and any(value is not None for value in (coordinator, processes, process_id, bind)):
         raise InputError("--independent joins no other process; leave it out, or the options that join them")
     distributed = not independent and init_distributed(coordinator, processes, process_id, bind=bind)
@@ -112,8 +114,9 @@ def _final_table(result: "xr.Dataset") -> str:
     last = result.isel(step=-1)
     errors = last["mse"]
     if errors.size > MOST_ROWS:
-        troubled = int((last["diverged"] > 0).sum())
-        title += f": the best {MOST_ROWS} of {errors.size:,} points; trials diverged at {troubled:,} of them"
+        with_divergence = int((last["diverged"] > 0).sum())
+        title += f": the best {MOST_ROWS} of {errors.size:,} points; "
+        title += f"trials diverged at {with_divergence:,} of them"
         best = np.argsort(errors.values, axis=None, kind="stable")[:MOST_ROWS]
         positions = zip(errors.dims, np.unravel_index(best, errors.shape), strict=True)
         last = last.isel({dim: xr.Variable("point", index) for dim, index in positions})

@@ -11,6 +11,7 @@ from jaxiv.storage import results
 
 
 def table(result: Path, of: str, format: str, columns: str | None, step: int | None) -> None:
+    """Print the table `of` errors, performance or rates, as if the run had ended at `step`."""
     data = results.load(result)
     if step is not None:
         data = data.sortby("step").sel(step=slice(results.checkpoint(data, step)))

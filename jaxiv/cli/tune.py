@@ -29,6 +29,7 @@ def tune(
     memory: int | None = None,
     **overrides: Any,
 ) -> None:
+    """Tune the study's algorithms, print their scores, and write the tuned study to `out` with no sweep."""
     loaded = overridden(study, **overrides)
     loaded.to_toml()  # what cannot be written out is refused now, not after the tuning
     files.refuse_existing(out / "tuned.toml", overwrite)
@@ -47,7 +48,8 @@ def tune(
 
 
 def _write_tables(tuned_by_name: dict[str, "Tuned"], out: Path) -> None:
-    scores, histories = [], []
+    scores = []
+    histories = []
     for name, tuned in tuned_by_name.items():
         scores.append({"algorithm": name, "when": "before", **tuned.before._asdict()})
         scores.append({"algorithm": name, "when": "after", **tuned.after._asdict()})

@@ -23,7 +23,7 @@ from jaxiv.plots.series import check_few, each_series
 from jaxiv.problems import Problem, StatefulProblem
 from jaxiv.simulation.grid import locate, numeric_fields, problem_changes, problem_routes
 from jaxiv.simulation.metrics import HELD_OUT_ROWS
-from jaxiv.simulation.request import label as named
+from jaxiv.simulation.request import label as by_label
 from jaxiv.simulation.single import draw, with_defaults
 from jaxiv.storage.describe import describe, difference, without_code
 from jaxiv.storage.results import variable
@@ -118,7 +118,7 @@ def _last_with_estimates(curve: xr.Dataset) -> xr.Dataset:
 def _algorithm_named(algorithms: Any, name: str) -> Algorithm:
     if not isinstance(algorithms, Mapping | list | tuple):
         return algorithms
-    by_name = named(algorithms)
+    by_name = by_label(algorithms)
     if name not in by_name:
         raise InputError(f"the result has {name!r}, but the algorithms are {', '.join(map(repr, by_name))}")
     return by_name[name]
@@ -156,9 +156,8 @@ def _mismatch(fit: FinalWeights, recorded: dict[str, Any] | None, swept: Mapping
     if UNKNOWN not in (expected, given):
         if change := difference(without_code(expected), without_code(given), "model"):
             return change
-        if "digest" not in json.dumps(
-            given
-        ):  # there is no code of the user's, so the description is complete
+        has_users_code = "digest" in json.dumps(given)
+        if not has_users_code:  # then the descriptions are complete, and they agree
             return None
     return None if _explains_errors(fit) else "it does not give the errors that the run recorded"
 

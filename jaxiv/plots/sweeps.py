@@ -133,9 +133,8 @@ def _draw_cells(ax: Axes, values: np.ma.MaskedArray, label: str) -> None:
 
 def _mark_cells(ax: Axes, last: xr.Dataset, metric: str, values: np.ma.MaskedArray) -> None:
     """Dots where a rate is not straight, or else a star at the smallest error; and crosses for divergence."""
-    area = min(
-        50, (180 / max(values.shape)) ** 2
-    )  # in square points: it shrinks with the cells of a fine grid
+    cell_width = 180 / max(values.shape)  # in points, on axes of about two and a half inches
+    area = min(50, cell_width**2)  # of a mark, which must fit the cells of a fine grid
     is_bent = ~last["straight"].values & ~np.ma.getmaskarray(values) if "straight" in last else False
     if np.any(is_bent):
         rows, columns = np.nonzero(is_bent)

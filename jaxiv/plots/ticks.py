@@ -12,7 +12,9 @@ from jaxiv.plots import text
 
 MOST_TICKS = 8  # labels that fit along one axis of a figure that is half a page wide
 # The ratio of an axis's ends above which each set of ticks has at least two of them in view.
-POWERS_OF_TEN, ONE_AND_THREE, ONE_TWO_AND_FIVE = 300, 40, 6
+POWERS_OF_TEN = 300
+ONE_AND_THREE = 40
+ONE_TWO_AND_FIVE = 6
 PLAIN_RANGE = (5e-5, 2e5)  # an axis within it has no tick that takes more than six figures to write out
 ROUND_DIGITS = 12  # more than any round tick has, and too few to show its floating-point error
 

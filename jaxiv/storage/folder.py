@@ -1,4 +1,12 @@
-"""The output folder of a run: its lock, its checkpoint and its result."""
+"""The output folder of a run: its lock, its checkpoint and its result.
+
+    result.nc                    the finished result
+    checkpoint/manifest.json     which study this is
+    checkpoint/part-J-P-T.npz    the states and tallies of job J, from grid point P and trial T onwards
+
+A run calls `open`, then `admit` if it finds a saved study, then `begin`, `copies` and `save` for each part,
+and `finish`.
+"""
 
 import contextlib
 import io
@@ -21,27 +29,32 @@ from jaxiv.storage.manifest import FORMAT_VERSION, MAY_GROW, Manifest, shrinking
 if TYPE_CHECKING:
     import xarray as xr
 
-ELSEWHERE = "Use another folder, or start again with --overwrite (overwrite=True)"
+REMEDY = "Use another folder, or start again with --overwrite (overwrite=True)"
 Arrays = dict[str, np.ndarray]
 
 
 class Folder:
-    """A run's output folder. Every process calls these methods; only the leader touches the disk."""
+    """A run's output folder.
+
+    In a run on several hosts every process calls these methods. Only the leader, which is process 0, touches
+    the disk, and it sends what it reads to the others.
+    """
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = Path(path)
-        self._checkpoint, self._result = self.path / "checkpoint", self.path / results.NAME
+        self._result = self.path / results.NAME
+        self._checkpoint = self.path / "checkpoint"
         self._manifest = self._checkpoint / "manifest.json"
 
     def glance(self) -> Manifest | None:
-        """The manifest, without the lock. What is wrong with it is for `open` to say."""
+        """The saved manifest, read without the lock. None if absent or damaged, which `open` reports."""
         with contextlib.suppress(StorageError):
             return self._parsed(files.read_bytes(self._manifest))
         return None
 
     @contextlib.contextmanager
     def open(self, overwrite: bool) -> Iterator[Manifest | None]:
-        """Hold the folder, and give the run to carry on, if there is one."""
+        """Lock the folder, and yield the manifest of the run to carry on, or None to start afresh."""
         with contextlib.ExitStack() as stack:
 
             def lock_and_read() -> bytes:
@@ -52,7 +65,7 @@ class Folder:
             saved = None if content is None else self._parsed(content)
             self._overwrite = saved.overwrite if saved else overwrite
             # A newer or damaged result is refused now, not after the run.
-            self._finished = json.loads(from_leader(self._finished_config))
+            self._finished_config = json.loads(from_leader(self._read_finished_config))
             yield saved
 
     def _prepare(self, overwrite: bool) -> bytes:
@@ -62,20 +75,24 @@ class Folder:
         elif not self._manifest.exists():
             files.refuse_existing(self._result, overwrite=False)
             if any(self._checkpoint.glob("part-*.npz")):
-                raise StorageError(f"{self._manifest} is missing, but its parts are there. {ELSEWHERE}")
+                raise StorageError(f"{self._manifest} is missing, but its parts are there. {REMEDY}")
         return _as_message(self._manifest)
 
     def admit(self, saved: Manifest, new: Manifest, follows_horizon: bool) -> bool:
-        """Refuse another study than the saved one. Returns whether its code is still in doubt."""
+        """Raise an error unless `new` carries on or extends the saved study.
+
+        Returns True if the manifests cannot show that the user's code is unchanged. The caller must then
+        check that by computing some of the saved numbers again.
+        """
         self.refuse(saved.change_to(new, follows_horizon))
-        if self._finished:  # what a run that was given up asked for binds nobody
-            self.refuse(shrinking(self._finished, new.config))
+        if self._finished_config:  # only a finished result must not shrink; an unfinished run may
+            self.refuse(shrinking(self._finished_config, new.config))
         return not saved.settles_code(new)
 
     def refuse(self, change: str | None) -> None:
         """Raise an error if there is a `change`, which says in words how the saved study differs."""
         if change:
-            raise StorageError(f"{self.path} holds a different study: {change}. {ELSEWHERE}")
+            raise StorageError(f"{self.path} holds a different study: {change}. {REMEDY}")
 
     def begin(self, manifest: Manifest) -> None:
         """Write the manifest of the run that is about to start."""
@@ -84,7 +101,10 @@ class Folder:
             files.write_atomically(self._manifest, self._running.to_bytes())
 
     def copies(self, job: int, point: int, trial: int) -> tuple[dict[str, Arrays], str]:
-        """The saved copies of the part that starts there, by name; and a name that is free."""
+        """The saved copies, by name, of the part that starts at this point and trial; and the next free name.
+
+        A part has several if a run could not use an earlier one's, as when that had gone past its last step.
+        """
         first = f"part-{job}-{point}-{trial}"
         saved = {}
         for name in itertools.chain([first], (f"{first}.{number}" for number in itertools.count(1))):
@@ -104,7 +124,8 @@ class Folder:
         """Write the result. One that it extends is kept under another name."""
         if not leads():
             return
-        if earlier := self._finished:
+        earlier = self._finished_config
+        if earlier:
             if all(earlier[key] == self._running.config[key] for key in MAY_GROW):
                 return
             kept = self.path / f"result-{earlier['steps']}-steps-{earlier['trials']}-trials.nc"
@@ -118,18 +139,19 @@ class Folder:
         try:
             return Manifest.from_bytes(content, self._manifest)
         except (ValueError, KeyError, TypeError, AttributeError) as error:
-            raise StorageError(f"{self._manifest} is truncated or damaged. {ELSEWHERE}") from error
+            raise StorageError(f"{self._manifest} is truncated or damaged. {REMEDY}") from error
 
-    def _finished_config(self) -> bytes:
+    def _read_finished_config(self) -> bytes:
         """The configuration of the result which this run extends, as JSON; null if there is none."""
         extends = self._result.exists() and not self._overwrite
         return str(results.attributes(self._result)["config"] if extends else "null").encode()
 
     def _load(self, name: str) -> Arrays:
+        """The arrays of a saved part; none if it was never saved."""
         path = self._checkpoint / f"{name}.npz"
         content = _from_message(from_leader(lambda: _as_message(path)))
-        remedy = "delete that file and run again to recompute only that part. The rest is intact"
-        return {} if content is None else files.read_arrays(content, path, FORMAT_VERSION, remedy)
+        remedy_for_part = "delete that file and run again to recompute only that part. The rest is intact"
+        return {} if content is None else files.read_arrays(content, path, FORMAT_VERSION, remedy_for_part)
 
     def _discard_checkpoint(self) -> None:
         # Only our own files, and the manifest last, so that a kill here never mixes two studies.

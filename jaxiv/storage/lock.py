@@ -1,4 +1,4 @@
-"""One process at a time in an output folder."""
+"""One process at a time in an output folder: by `flock`, or by claim files where there is no `flock`."""
 
 import contextlib
 import json
@@ -66,8 +66,8 @@ class Owner(NamedTuple):
     host: str
     namespace: str  # of process ids: containers may share a host's name
     pid: int
-    job: str
-    restarts: int
+    job: str  # Slurm's id, or empty
+    restarts: int  # how often Slurm has requeued that job
 
     @classmethod
     def this_process(cls) -> Self:
@@ -110,7 +110,8 @@ def _clear(claim: Path, this_process: Owner) -> None:
     except FileNotFoundError:
         return
     except (ValueError, TypeError):
-        ended, who = False, "an unknown process"
+        ended = False
+        who = "an unknown process"
     if not ended:
         raise StorageError(
             f"{claim.parent} is in use by {who}, or was when that was killed: this file system has no "

@@ -1,4 +1,8 @@
-"""TOML as people save it, within limits, and with a spelling for None."""
+"""Reads TOML files in the encodings and letter cases in which people save them.
+
+A file that is too large or too deeply nested is refused before it can exhaust time or memory. TOML has no
+null, so Python's None is written as the table `{ kind = "none" }`.
+"""
 
 import codecs
 import re
@@ -10,7 +14,7 @@ from jaxiv.core import checks, files, limits
 from jaxiv.core.errors import InputError
 from jaxiv.core.text import marked_encoding
 
-NONE = {"kind": "none"}  # TOML has no null
+NONE = {"kind": "none"}
 # tomllib takes time and memory in the square of a dotted key's length, so a long one is looked for first.
 LONG_KEY = re.compile(rf"""(?:\.[ \t]*(?:[\w-]+|"(?:[^"\\\n]|\\.)*"|'[^'\n]*')[ \t]*){{{limits.NESTING}}}""")
 TOO_DEEP = f"its tables and lists nest more than {limits.NESTING} deep"
@@ -18,13 +22,13 @@ TOO_LONG = f"it holds an integer of more than {limits.DIGITS} digits"
 
 
 def read(file: Path) -> dict[str, Any]:
-    """Raises `tomllib.TOMLDecodeError`, or an `InputError` that does not name the file."""
+    """Its top table. Raises `tomllib.TOMLDecodeError`, or an `InputError` that does not name the file."""
     checks.count("the bytes of a study file", file.stat().st_size, 0, limits.FILE_BYTES)
     return table(_parse(_decode(files.read_bytes(file))), "the file")
 
 
 def table(given: Any, where: str) -> dict[str, Any]:
-    """The table, whatever the letter case of its keys."""
+    """The table with its keys in lower case. Anything but a table is an error, which calls it `where`."""
     if not isinstance(given, dict):
         raise InputError(f"{where} must be a table of keys and values, got {given!r}")
     folded = {key.strip().lower(): value for key, value in given.items()}
@@ -33,11 +37,13 @@ def table(given: Any, where: str) -> dict[str, Any]:
     return folded
 
 
-def plain(name: Any) -> str:
+def normalised(name: Any) -> str:
+    """Only the letters and digits, in lower case, so that "Power-Law" equals "power_law"."""
     return "".join(filter(str.isalnum, str(name).lower()))
 
 
 def write_none(value: Any) -> Any:
+    """The data, with the table `NONE` in place of each None at any depth."""
     if isinstance(value, dict):
         return {key: write_none(inner) for key, inner in value.items()}
     if isinstance(value, list):
@@ -46,13 +52,18 @@ def write_none(value: Any) -> Any:
 
 
 def read_none(value: Any) -> Any:
-    if isinstance(value, dict):
-        is_none = len(value) == 1 and {plain(key): plain(inner) for key, inner in value.items()} == NONE
-        return None if is_none else {key: read_none(inner) for key, inner in value.items()}
-    return [read_none(inner) for inner in value] if isinstance(value, list) else value
+    """The data, with None in place of each table `NONE` at any depth."""
+    if isinstance(value, list):
+        return [read_none(inner) for inner in value]
+    if not isinstance(value, dict):
+        return value
+    if len(value) == 1 and {normalised(key): normalised(inner) for key, inner in value.items()} == NONE:
+        return None
+    return {key: read_none(inner) for key, inner in value.items()}
 
 
 def _decode(content: bytes) -> str:
+    """The text, with Unix line endings. A comment may be in any code page, and the rest must be Unicode."""
     encoding = marked_encoding(content) or "utf-8"
     try:
         text = content.decode(encoding, "surrogateescape")
@@ -88,5 +99,6 @@ def _check_limits(value: Any, depth: int) -> None:
     if isinstance(value, dict | list):
         if depth > limits.NESTING:
             raise InputError(TOO_DEEP)
-        for inner in value.values() if isinstance(value, dict) else value:
+        children = value.values() if isinstance(value, dict) else value
+        for inner in children:
             _check_limits(inner, depth + 1)

@@ -8,6 +8,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import xarray as xr
+from optimisation import unoptimised
 
 import jaxiv
 from jaxiv import OTSG, plots
@@ -15,6 +16,12 @@ from jaxiv.plots.legends import covers_data
 from jaxiv.plots.report import save_report
 
 PROBLEM = jaxiv.ConfoundedIV(1, 2)
+
+
+@pytest.fixture(scope="module", autouse=True)
+def brief_runs(_compiled_code):
+    with unoptimised():
+        yield
 
 
 @pytest.fixture(autouse=True)
