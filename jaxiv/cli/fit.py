@@ -45,7 +45,7 @@ def _given_arguments(options: dict[str, Any]) -> dict[str, Any]:
     with_lists = options | {key: _column_names(options[key]) for key in (*ROLES, "categorical")}
     arguments = {key: value for key, value in with_lists.items() if value not in (None, [])}
     if "na_values" in arguments:
-        arguments["na_values"] = arguments["na_values"].split(",")
+        arguments["na_values"] = options["na_values"].split(",")
     return arguments
 
 

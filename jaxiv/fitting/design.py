@@ -92,6 +92,8 @@ class Design:
 
     def without(self, positions: Sequence[int]) -> Self:
         """The design without the columns at these positions of a block."""
+        if not positions:  # this keeps the variables that were compiled
+            return self
         kept = {
             role: [self.all_columns[i] for i in self.positions(role) if i not in positions] for role in ROLES
         }

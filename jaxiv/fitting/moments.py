@@ -128,6 +128,8 @@ class MomentSums:
 
         The changes of basis pass over a redundant column, so no other sum changes.
         """
+        if not redundant:
+            return self
         z, v = kept_entries(design, redundant)
         fourth = self.fourth
         if fourth.size:
@@ -149,7 +151,9 @@ class MomentSums:
 
 def kept_entries(design: Design, redundant: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
     """Masks of the entries of z, and of v, that are left without the design's columns at these positions."""
-    return ~np.isin(design.positions(*Z_ROLES), redundant), ~np.isin(design.positions(*V_ROLES), redundant)
+    is_kept = np.ones(len(design.all_columns), bool)
+    is_kept[list(redundant)] = False
+    return is_kept[design.positions(*Z_ROLES)], is_kept[design.positions(*V_ROLES)]
 
 
 def fourth_moments_shape(design: Design) -> tuple[int, int]:

@@ -101,7 +101,8 @@ def _design_from(fields: dict[str, Any]) -> Design:
         for role, columns in fields["columns"].items()
     }
     state = _with_integer_keys(fields.get("state", {}))
-    return Design(**fields | {"columns": columns_by_role, "state": state})
+    restored: dict[str, Any] = {"columns": columns_by_role, "state": state}
+    return Design(**(fields | restored))
 
 
 def _with_integer_keys(value: Any) -> Any:
