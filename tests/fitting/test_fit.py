@@ -13,6 +13,8 @@ from linearmodels.iv import IV2SLS, IVGMM
 
 import jaxiv
 from jaxiv.fitting import tracker
+from jaxiv.fitting.design import CompleteRows
+from jaxiv.fitting.prepare import prepare
 
 CENSUS = ROOT.parent / "shared" / "data"
 needs_census = pytest.mark.skipif(not CENSUS.is_dir(), reason="the census extracts are not here")
@@ -168,7 +170,11 @@ def test_otsg_is_the_kernel_on_conditioned_rows():
 
 @pytest.mark.parametrize("method", ["otsg", "tosg"])
 def test_streaming_intervals_cover(method):
-    fits = (jaxiv.fit(synthetic(2500, seed), **MODEL, method=method, pilot=500) for seed in range(150))
+    # The samples are read together, since reading one takes as long as fitting it.
+    rows = prepare(synthetic(150 * 2500), MODEL, None, True, (), 500, {})
+    empty = tracker.Tracker.start(rows.design, method, "robust", pilot=500)
+    samples = np.split(rows.all_at_once().block, 150, axis=1)
+    fits = (jaxiv.Fit(empty.feed([CompleteRows(sample, dropped=0)])) for sample in samples)
     intervals = [fit.conf_int().loc["x"] for fit in fits]
     assert np.mean([low < 2 < high for low, high in intervals]) > 0.95 - 3 * np.sqrt(0.05 * 0.95 / 150)
 
