@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import pytest
 from scipy import stats
+from unoptimised import unoptimised
 
 import jaxiv
 from jaxiv import OTSG, Averaged, PowerLaw
@@ -13,6 +14,7 @@ PROBLEM, STEP = jaxiv.LinearIV(2, 3), PowerLaw(0.3, 0.6, 20.0)
 
 
 @pytest.mark.parametrize("burn_in", [0, 40])
+@unoptimised()
 def test_the_mean_and_both_widths_match_their_definitions(burn_in):
     z, x, y, _ = jaxiv.draw(PROBLEM, 200)
     theta, gamma, thetas, fitted = np.zeros(2), np.zeros((3, 2)), [], []
@@ -68,6 +70,7 @@ def test_the_sandwich_has_the_width_of_2sls():
     )
 
 
+@unoptimised()
 def test_a_diverged_trial_covers_nothing():
     with pytest.warns(jaxiv.JaxivWarning, match="diverged"):
         last = jaxiv.simulate(PROBLEM, Averaged(OTSG(9.0, 9.0)), 200, 40).isel(step=-1)

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from helpers import assert_within_error
 from scipy import stats
+from unoptimised import unoptimised
 
 import jaxiv
 from jaxiv import SGD, Averaged, Drifting, LinearIV, Markov, theory
@@ -23,6 +24,7 @@ def test_markov_multiplies_the_variance_of_2sls():
     assert "test_mse" not in result
 
 
+@unoptimised()
 def test_markov_starts_in_its_stationary_law_and_at_zero_changes_nothing():
     np.testing.assert_allclose(jaxiv.draw(Markov(DENSE, 0.0), 9).y, jaxiv.draw(DENSE, 9).y, rtol=1e-5)
     problem = Markov(LinearIV(sigma=0.0, noise=0.0), 0.99)
@@ -32,7 +34,8 @@ def test_markov_starts_in_its_stationary_law_and_at_zero_changes_nothing():
 
 def test_under_markov_random_scaling_covers_and_the_sandwich_does_not():
     both = [Averaged(jaxiv.OTSG()), Averaged(jaxiv.OTSG(), intervals="sandwich")]
-    result = jaxiv.simulate(Markov(LinearIV(1, 2, 4.0), 0.8), both, 100_000, 512, checkpoints=1)
+    with pytest.warns(jaxiv.JaxivWarning, match="sandwich intervals"):
+        result = jaxiv.simulate(Markov(LinearIV(1, 2, 4.0), 0.8), both, 100_000, 512, checkpoints=1)
     scaling, sandwich = result["coverage"].values[:, -1, 0]
     expected = 2 * stats.norm.cdf(1.96 / ((1 + 0.64) / (1 - 0.64)) ** 0.5) - 1
     assert abs(scaling - 0.95) < 3.5 * (0.95 * 0.05 / 512) ** 0.5
@@ -82,20 +85,24 @@ class Autoregressive(jaxiv.StatefulProblem):
         return self.theta_star + jnp.where(self.memory == 0.8, 0, jnp.sqrt(self.memory * (21.5 - t)))
 
 
+@unoptimised()
 def test_the_moments_of_a_problem_with_a_state_are_those_of_its_long_run():
     assert Autoregressive().moments().zz[0, 0] == pytest.approx(1 / (1 - 0.64), rel=0.03)
 
 
+@unoptimised()
 def test_gradients_flow_through_the_problems_state(x64):
     def loss(numbers):
         problem = Drifting(Markov(Autoregressive(numbers[0]), numbers[1]), numbers[2])
         return jaxiv.rollout(problem, jaxiv.OTSG(0.02, 0.05), 21, 3, checkpoints=[4])["sq_error"].mean()
 
-    at, value = np.array([0.5, 0.3, 0.1]), jax.jit(loss)
-    slopes = [(value(at + 1e-6 * e) - value(at - 1e-6 * e)) / 2e-6 for e in np.eye(3)]
-    np.testing.assert_allclose(jax.jit(jax.grad(loss))(at), slopes, rtol=1e-5)
+    at = np.array([0.5, 0.3, 0.1])
+    evaluate = jax.jit(jax.value_and_grad(loss))
+    slopes = [(evaluate(at + shift)[0] - evaluate(at - shift)[0]) / 2e-6 for shift in 1e-6 * np.eye(3)]
+    np.testing.assert_allclose(evaluate(at)[1], slopes, rtol=1e-5)
 
 
+@unoptimised()
 def test_a_wrapped_field_is_swept_by_its_own_name():
     result = jaxiv.sweep(Markov(LinearIV()), SGD(0.1), {"problem.rho": [0.0, 9.0]}, 30, 32)
     assert result["mse"][1, -1] > 10 * result["mse"][0, -1]
@@ -130,6 +137,7 @@ def test_what_cannot_be_done_is_refused_with_the_reason(call, message):
         call()
 
 
+@unoptimised()
 def test_student_errors_have_the_t_law_and_the_same_variance():
     z, x, y, _ = jaxiv.draw(LinearIV(rho=0.0, sigma=2.0, noise=3.0, freedom=4.0), 50_000)
     for error in ((x - z)[:, 0] / 2, (y - x[:, 0]) / 3):

@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import pytest
 from helpers import assert_within_error
+from unoptimised import unoptimised
 
 import jaxiv
 from jaxiv import PowerLaw, theory
@@ -31,6 +32,7 @@ def test_tosg_follows_its_exact_error(problem):
     assert (abs(result["mse"] - exact) < 4 * result["mse_se"]).all()
 
 
+@unoptimised()
 def test_the_exact_error_is_differentiable(x64):
     def final(scale):
         return theory.tosg_error(TWO_SAMPLE, STEP.replace(scale=scale), 300)[-1]
@@ -112,7 +114,10 @@ def test_figure_1():
         jaxiv.OTSG(slow, slow, gamma0=10),
         jaxiv.OTSG(fast, fast, gamma0=10),
     ]
-    with pytest.warns(jaxiv.JaxivWarning, match="diverged"):  # rarely, with the fast steps
+    with (
+        pytest.warns(jaxiv.JaxivWarning, match="diverged"),  # rarely, with the fast steps
+        pytest.warns(jaxiv.JaxivWarning, match="a few of the 512 trials make up most of the mean"),
+    ):
         last = jaxiv.simulate(FIGURE_1, algorithms, 100_000, 512).isel(step=-1)
     assert 1e3 < last["mse"][0] < 1e5 and 1e-3 < last["sq_error_median"][1] < 4e-3
     assert last["sq_error_median"][2] < 1e-3 < 1 < last["mse_survivors"][2]

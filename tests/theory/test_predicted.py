@@ -5,6 +5,7 @@ import numpy as np
 import optax
 import pytest
 from scipy.linalg import toeplitz
+from unoptimised import unoptimised
 
 import jaxiv
 from jaxiv import CSO, OTSG, TOSG, PowerLaw, theory
@@ -65,6 +66,7 @@ def test_tosgs_is_the_exact_one_both_step_by_step_and_in_stretches(monkeypatch):
     np.testing.assert_allclose(theory.predicted_error(problem, TOSG(STEP, 0.3), stops), exact, rtol=5e-3)
 
 
+@unoptimised()
 def test_its_gradient_at_equal_eigenvalues_matches_finite_differences():
     def error(numbers):
         step = PowerLaw(numbers[0], 0.8, 30.0)
@@ -112,6 +114,7 @@ class Invalid(jaxiv.Problem):
         (LINEAR, OTSG(), 0, "steps"),
     ],
 )
+@unoptimised()
 def test_what_it_refuses(problem, algorithm, steps, message):
     with pytest.raises(jaxiv.InputError, match=message):
         theory.predicted_error(problem, algorithm, steps)

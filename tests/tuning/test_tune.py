@@ -1,5 +1,6 @@
 """`tune`, judged on seeds that it never saw."""
 
+import jax
 import numpy as np
 import optax
 import pytest
@@ -13,7 +14,7 @@ QUICK = {"iterations": 60, "trials": 128, "held_out": 1024}
 
 
 def test_a_poor_start_comes_near_the_efficiency_bound(tmp_path):
-    tuned = tune(PROBLEM, OTSG(POOR, POOR), 5000)
+    tuned = tune(PROBLEM, OTSG(POOR, POOR), 5000, iterations=100, trials=128)
     assert 1100 < tuned.before.ratio_to_bound < 1350 and tuned.improved
     jaxiv.Study(PROBLEM, tuned.algorithm, 5000, 20_000, seed=77).save(tmp_path / "tuned.toml")
     fresh = jaxiv.load_study(tmp_path / "tuned.toml").run(keep_trials=False).squeeze("algorithm")
@@ -45,7 +46,7 @@ def test_a_start_that_is_not_improved_on_is_kept_and_said_so():
 def test_the_exact_objective_finds_the_best_constant_step():
     problem, steps = jaxiv.ConfoundedIV(2, 4), np.geomspace(1e-3, 3e-2, 200)
     tuned = tune(problem, TOSG(1e-3), 500, exact=True, iterations=100)
-    errors = [theory.tosg_error(problem, step, 500)[-1] for step in steps]
+    errors = np.asarray(jax.jit(jax.vmap(lambda step: theory.tosg_error(problem, step, 500)[-1]))(steps))
     assert tuned.algorithm.alpha.value == pytest.approx(steps[np.argmin(errors)], rel=0.03)
     assert_within_error(jaxiv.simulate(problem, tuned.algorithm, 500, 4096), min(errors))
 
