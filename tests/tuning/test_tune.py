@@ -1,6 +1,5 @@
 """`tune`, judged on seeds that it never saw."""
 
-import jax
 import numpy as np
 import optax
 import pytest
@@ -46,7 +45,7 @@ def test_a_start_that_is_not_improved_on_is_kept_and_said_so():
 def test_the_exact_objective_finds_the_best_constant_step():
     problem, steps = jaxiv.ConfoundedIV(2, 4), np.geomspace(1e-3, 3e-2, 200)
     tuned = tune(problem, TOSG(1e-3), 500, exact=True, iterations=100)
-    errors = np.asarray(jax.jit(jax.vmap(lambda step: theory.tosg_error(problem, step, 500)[-1]))(steps))
+    errors = [theory.tosg_error(problem, step, 500)[-1] for step in steps]
     assert tuned.algorithm.alpha.value == pytest.approx(steps[np.argmin(errors)], rel=0.03)
     assert_within_error(jaxiv.simulate(problem, tuned.algorithm, 500, 4096), min(errors))
 
