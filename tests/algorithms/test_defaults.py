@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 from helpers import ROOT
 from scipy.linalg import toeplitz
-from unoptimised import unoptimised
 
 import jaxiv
 from jaxiv import CSO, OTSG, SGD, TOSG, Averaged, JaxivWarning, theory
@@ -123,7 +122,6 @@ def test_a_closed_form_of_ones_own_gets_its_tails_from_draws():
 
 
 @pytest.mark.parametrize("method", [OTSG, TOSG])
-@unoptimised()
 def test_guarded_steps_are_differentiable(method, x64):
     def first_step(unit):
         cov = toeplitz(0.5 ** np.arange(4)) * (units := UNITS**unit) * units[:, None]

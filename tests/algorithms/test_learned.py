@@ -7,13 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import assert_within_error
-from unoptimised import unoptimised
 
 import jaxiv
 from jaxiv import CSO, OTSG, FeatureBasis
 
 
-@unoptimised()
 def test_a_linear_function_as_the_first_stage_is_the_linear_case():
     rows = jaxiv.draw(jaxiv.LinearIV(2, 3), 100)
     for kind in (OTSG, CSO):
@@ -76,7 +74,6 @@ def modules():
     yield nnx.Sequential(nnx.Linear(2, 1, use_bias=False, rngs=nnx.Rngs(0)), jnp.tanh)
 
 
-@unoptimised()
 def test_a_module_of_equinox_or_flax_is_a_model():
     problem, models = jaxiv.ConfoundedIV(2, 3), [jaxiv.Module(module) for module in modules()]
     result = jaxiv.simulate(
@@ -106,7 +103,6 @@ class AsWords(Typed):
         return Walk(jnp.zeros(d_x), jax.random.PRNGKey(0))
 
 
-@unoptimised()
 def test_a_randomised_algorithm_has_its_own_noise_in_each_trial_and_seed():
     problem = jaxiv.LinearIV(2, 4)
     first, second = (jaxiv.simulate(problem, [Typed(), AsWords()], 100, 512, seed) for seed in (0, 1))
@@ -118,7 +114,6 @@ def test_a_randomised_algorithm_has_its_own_noise_in_each_trial_and_seed():
     np.testing.assert_allclose(again.theta, second["theta"][0, 5], atol=1e-5)
 
 
-@unoptimised()
 def test_noise_from_a_key_outside_the_state_is_warned_of():
     class Outside(jaxiv.SGD):
         def step(self, state, row, t):
