@@ -127,7 +127,7 @@ def _geometric_edges(steps: np.ndarray, growth: float) -> np.ndarray:
 def _repeat_traced(one_step: Transition, shifted_counts: np.ndarray) -> Transition:
     """At each bit, take in the power where the bit is set, and square it. A zero transition does nothing."""
 
-    def double(carry: tuple[Transition, Transition], counts: jax.Array) -> tuple[Any, None]:
+    def double(carry: tuple[Transition, Transition], counts: ArrayLike) -> tuple[Any, None]:
         total, power = carry
         counts = counts[:, None, None]
         total = total.then(Transition(*(counts % 2 * part for part in power)))
