@@ -96,6 +96,8 @@ def profile(result: xr.Dataset, metric: str = "mse", *, x: str | None = None, ax
         _label_points(ax, last, varied)
     elif ticks.spans_decades(last[field].values):
         ax.set_xscale("log")
+    elif ticks.crowds_towards_one(last[field].values):
+        _spread_towards_one(ax, last[field])
     return style.finish(ax)
 
 
@@ -173,6 +175,14 @@ def _label_points(ax: Axes, last: xr.Dataset, fields: Sequence[str]) -> None:
     labels_by_field = [_tick_labels(last[field], places) for field in fields]
     ax.set_xticks(places, ["\n".join(labels) for labels in zip(*labels_by_field, strict=True)])
     ax.set_xlabel(", ".join(map(text.field_label, fields)))
+
+
+def _spread_towards_one(ax: Axes, values: xr.DataArray) -> None:
+    """Put the swept values on a logit axis, with ticks at the values themselves."""
+    places = _tick_places(values.size)
+    ax.set_xscale("logit")
+    ax.set_xticks(values.values[places], _tick_labels(values, places))
+    ax.set_xticks([], minor=True)
 
 
 def _tick_places(count: int) -> np.ndarray:

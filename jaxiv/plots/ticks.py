@@ -28,6 +28,13 @@ def spans_decades(values: np.ndarray) -> bool:
     return bool(is_numeric(values) and values.min() > 0 and values.max() >= 10 * values.min())
 
 
+def crowds_towards_one(values: np.ndarray) -> bool:
+    """Whether these lie between 0 and 1 as 0.9, 0.99 and 0.9999 do, which a linear axis cannot tell apart."""
+    if not is_numeric(values) or not 0 < values.min() <= values.max() < 1:
+        return False
+    return bool(1 - values.min() > 50 * (1 - values.max()))  # the last is within a fiftieth of the axis of 1
+
+
 def log_ticks(axis: Axis) -> None:
     """Give a log axis round ticks, all in one notation, and no minor ones."""
 

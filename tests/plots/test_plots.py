@@ -254,6 +254,8 @@ def test_close_values_get_labels_and_colours_that_differ(rich):
     expected = ["0.9", "0.99999", "0.999999"]
     assert [label.get_text() for label in ax.get_xticklabels()] == expected
     assert ax.get_yticklabels()[1].get_text() == r"$1.00002{\times}10^{5}$"
+    ax = plots.profile(first(close, "problem.noise"))
+    assert [label.get_text() for label in ax.get_xticklabels()] == expected and ax.get_xscale() == "logit"
     ax = plots.convergence(close, bound=False)
     assert [label.get_text() for label in ax.figure.axes[1].get_yticklabels()] == expected
     assert len({line.get_color() for line in ax.lines}) == 3 and len(set(legend(ax))) == 2
