@@ -171,8 +171,8 @@ def _draw_mean(ax: Axes, series: Series, metric: str, band: str | None) -> None:
     log = ax.get_yscale() == "log"
     steps = data["step"].values
     mean = drawable(reading.mean_over_entries(data, metric), log)
-    lone_point = {"marker": "o"} if len(steps) == 1 else {}
-    ax.plot(steps, mean, label=series.label, linewidth=1.6, **series.line | lone_point)
+    line: style.LineStyle = {**series.line, "marker": "o"} if len(steps) == 1 else series.line
+    ax.plot(steps, mean, label=series.label, linewidth=1.6, **line)
 
     low = high = mean
     if reading.entry_dims(data, metric):

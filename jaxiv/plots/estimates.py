@@ -62,8 +62,9 @@ def bias_variance(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
     ax = style.axes(ax)
     for series in each_series(result, ax):
         variance, squared_bias = _variance_and_squared_bias(series.data)
-        end_dot = {"marker": series.line.get("marker") or "o", "markersize": 6, "markevery": [-1]}
-        ax.plot(variance, squared_bias, label=series.label, linewidth=1.2, **series.line | end_dot)
+        marker = series.line.get("marker") or "o"
+        line: style.LineStyle = {**series.line, "marker": marker, "markersize": 6, "markevery": [-1]}
+        ax.plot(variance, squared_bias, label=series.label, linewidth=1.2, **line)
     ax.set(xscale="log", yscale="log", xlabel="variance", ylabel="squared bias")
     limits = np.array(ax.get_xlim())
     ax.set_xlim(*limits)
@@ -89,8 +90,9 @@ def qq(result: xr.Dataset, coef: int = 0, *, step: int | None = None, ax: Axes |
     ax = style.axes(ax)
     for series in each_series(result, ax):
         normal, observed = _quantile_pairs(series.data[ERRORS].dropna("trial").values)
-        dots = {"marker": series.line.get("marker") or "o", "markersize": 2, "linewidth": 0.7}
-        ax.plot(normal, observed, label=series.label, **series.line | dots)
+        marker = series.line.get("marker") or "o"
+        line: style.LineStyle = {**series.line, "marker": marker, "markersize": 2, "linewidth": 0.7}
+        ax.plot(normal, observed, label=series.label, **line)
     limits = np.array(ax.get_xlim())
     ax.plot(limits, limits, zorder=1, **style.REFERENCE)
     ax.set(xlabel="standard normal quantile", ylabel=f"scaled error of {_coefficient_name(result)}")

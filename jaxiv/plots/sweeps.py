@@ -137,8 +137,10 @@ def _mark_cells(ax: Axes, last: xr.Dataset, metric: str, values: np.ma.MaskedArr
     """Dots where a rate is not straight, or else a star at the smallest error; and crosses for divergence."""
     cell_width = 180 / max(values.shape)  # in points, on axes of about two and a half inches
     area = min(50, cell_width**2)  # of a mark, which must fit the cells of a fine grid
-    is_bent = ~last["straight"].values & ~np.ma.getmaskarray(values) if "straight" in last else False
-    if np.any(is_bent):
+    is_bent = np.zeros(values.shape, bool)
+    if "straight" in last:
+        is_bent = ~last["straight"].values & ~np.ma.getmaskarray(values)
+    if is_bent.any():
         rows, columns = np.nonzero(is_bent)
         ax.scatter(columns, rows, area / 3, label="not straight", **WHITE_MARK)
     elif values.count() and values.min() >= 0 and metric not in NO_STAR:
@@ -157,7 +159,7 @@ def _draw_profile(ax: Axes, series: Series, metric: str, field: str, connected: 
     means = reading.drawable(reading.mean_over_entries(series.data, metric), log)
     has_diverged = series.data["diverged"].values > 0
     if np.isfinite(means).any() or has_diverged.any():
-        line = series.line | {"marker": "o", "markersize": 4}
+        line: style.LineStyle = {**series.line, "marker": "o", "markersize": 4}
         if not connected:
             line["linestyle"] = ""
         reach = np.abs(reading.interval(series.data, metric, log) - means)
