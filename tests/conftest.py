@@ -15,13 +15,35 @@ settings.load_profile("quick")
 if not os.environ.get("JAXIV_TEST_PLAIN"):  # set it to test without the process-wide XLA flag
     jaxiv.configure_cpu()
 THOROUGH = bool(os.environ.get("JAXIV_TEST_ALL"))
-if not THOROUGH and "optimization_level" not in (flags := os.environ.get("XLA_FLAGS", "")):
-    os.environ["XLA_FLAGS"] = f"{flags} --xla_backend_optimization_level=1".strip()  # it compiles sooner
-# These run many programs for a few steps each, so they do without LLVM's optimisations.
+
+# Most of the tests' time goes to compiling, and these flags make XLA do that sooner.
+# engine/test_optimised.py checks the engine without them.
+QUICK_COMPILATION = {"xla_backend_optimization_level": 1, "xla_cpu_parallel_codegen_split_count": 1}
+if jax.__version_info__ < (0, 11):  # XLA stops at a flag that it does not know
+    QUICK_COMPILATION["xla_cpu_use_fusion_emitters"] = "false"
+for flag, value in QUICK_COMPILATION.items():
+    if not THOROUGH and flag not in os.environ.get("XLA_FLAGS", ""):
+        os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} --{flag}={value}".strip()
+
+# These files run many programs for a few steps each, so they do without LLVM's optimisations altogether.
 BRIEF = {
-    f"test_{name}.py"
-    for name in ("cautions", "contracts", "gradients", "optax", "own_code", "release", "release_2", "sharing")
-} | {f"test_{name}.py" for name in ("config", "effects", "random_programs", "swept_code", "wide")}
+    "test_cautions.py",
+    "test_config.py",
+    "test_contracts.py",
+    "test_devices.py",
+    "test_effects.py",
+    "test_gpu.py",
+    "test_gradients.py",
+    "test_lanes.py",
+    "test_optax.py",
+    "test_optimised.py",
+    "test_own_code.py",
+    "test_random_programs.py",
+    "test_release.py",
+    "test_release_2.py",
+    "test_sharing.py",
+    "test_swept_code.py",
+}
 
 # What --quick runs of these files: the tests whose ids start so, after "test_". Of any other file, or if none
 # of these names is left, it runs the first test. The benchmarks are slow, and no part of the package.
@@ -34,6 +56,7 @@ QUICK = {
     "test_layers.py": [""],
     "test_limits.py": ["too_large"],
     "test_machine.py": [""],
+    "test_optimised.py": ["the_optimised_engine_equals_the_plain_one[unconfigured]"],
     "test_reference.py": [""],
     "test_readers.py": [""],
     "test_study.py": [""],
@@ -44,13 +67,13 @@ QUICK = {
 
 
 def pytest_configure(config):
-    """Most of the tests' time goes to compiling. Workers and subprocesses share one cache for this run."""
+    """Workers and subprocesses share one cache of compiled programs, which keeps even the smallest."""
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         folder = tempfile.TemporaryDirectory(prefix="jaxiv-tests-", ignore_cleanup_errors=True)
         config.add_cleanup(folder.cleanup)
         for name, value in {
             "compilation_cache_dir": folder.name,
-            "persistent_cache_min_compile_time_secs": 0.05,
+            "persistent_cache_min_compile_time_secs": 0.0,
         }.items():
             os.environ[f"JAX_{name.upper()}"] = str(value)
             jax.config.update(f"jax_{name}", value)
@@ -95,8 +118,11 @@ def compilations():
 
 @pytest.fixture(autouse=True, scope="module")
 def _compiled_code(request):
-    jax.config.update("jax_disable_most_optimizations", request.path.name in BRIEF and not THOROUGH)
-    yield
+    is_brief = request.path.name in BRIEF and not THOROUGH
+    jax.config.update("jax_disable_most_optimizations", is_brief)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", str(is_brief))  # for subprocesses
+        yield
     # Each executable maps memory, and the system limits how many maps a process has.
     from jaxiv.engine.devices import compiled
 

@@ -170,7 +170,6 @@ FACTORISING = """
 import jax, jax.numpy as jnp, jaxiv
 from jaxiv.core.machine import cores
 jax.config.update("jax_num_cpu_devices", max(cores(), 2))
-jax.config.update("jax_disable_most_optimizations", True)
 class Newton(jaxiv.Algorithm):
     def init(self, d_x, d_z):
         return {"theta": jnp.zeros(d_x)}

@@ -119,15 +119,15 @@ def test_both_modes_match_finite_differences(step, field, x64):
         problem, algorithm = FIELDS[field](STEPS[step](*numbers[:2]), numbers[2])
         return jaxiv.rollout(problem, algorithm, 13, 3, checkpoints=[4])["sq_error"].mean()
 
-    value, forward, backward = map(jax.jit, (loss, jax.jacfwd(loss), jax.grad(loss)))
+    forward, backward = jax.jit(jax.jacfwd(loss)), jax.jit(jax.value_and_grad(loss))
 
     @settings(max_examples=8)
     @given(st.integers(0, 2**32))
     @example(0)
     def check(seed):
         at = np.random.default_rng(seed).uniform(0.8, 1.2, 3)
-        slopes = [(value(at + 1e-7 * e) - value(at - 1e-7 * e)) / 2e-7 for e in np.eye(3)]
-        np.testing.assert_allclose([forward(at), backward(at)], [slopes, slopes], rtol=1e-4, atol=1e-7)
+        slopes = [(backward(at + 1e-7 * e)[0] - backward(at - 1e-7 * e)[0]) / 2e-7 for e in np.eye(3)]
+        np.testing.assert_allclose([forward(at), backward(at)[1]], [slopes, slopes], rtol=1e-4, atol=1e-7)
 
     check()
 

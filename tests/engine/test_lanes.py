@@ -122,7 +122,7 @@ doubled_slope.defvjp(lambda x: (x, None), lambda _, slope: (2 * slope,))
 def test_custom_derivatives_are_kept():
     def gradient(batch):
         function = batch(lambda m: jax.nn.softplus(jax.nn.relu(doubled_slope(m) * SHARED)))
-        return jax.grad(lambda m: function(m).sum())(jnp.sin(jnp.arange(60.0)).reshape(3, 4, 5))
+        return jax.jit(jax.grad(lambda m: function(m).sum()))(np.sin(np.arange(60.0)).reshape(3, 4, 5))
 
     np.testing.assert_allclose(
         gradient(lambda f: over_lanes(f, 5)), gradient(lambda f: jax.vmap(f, -1)), rtol=1e-6

@@ -44,7 +44,7 @@ def test_the_normals_are_box_muller_of_those_bits():
 
 def test_the_radius_uses_all_32_bits():
     bits = np.unique(np.geomspace(1, 2**32, 5000).astype(np.uint64) - 1).astype(np.uint32)
-    radius = np.asarray(noise.radius(jnp.asarray(bits)), float)
+    radius = np.asarray(jax.jit(noise.radius)(bits), float)
     np.testing.assert_allclose(radius**2, -2 * np.log((bits + 0.5) / 2**32), rtol=4e-7, atol=2e-7)
     assert radius[0] == pytest.approx(6.7637, abs=1e-4)
 

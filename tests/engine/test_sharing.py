@@ -89,30 +89,42 @@ class Own(jaxiv.Algorithm):
         }
 
 
+ALGORITHMS = {"own": Own(), "coupled": Coupled(0.05, STEP), "otsg": OTSG(0.05, STEP), "cso": CSO(0.05, STEP)}
+GRID = {"slow": [0.1, 0.2], "middle": [0.03, 0.1], "fast": [0.02, 0.05], "alpha": [0.02, 0.05, 1e6]}
+POINTS = shuffled(GRID)[:19]
+
+
+@pytest.fixture(scope="module")
+def replayed():
+    """For each algorithm, the theta of trial 8 at each point, from that stream alone."""
+    rows = jaxiv.draw(PROBLEM, 40, 8)
+    thetas = {}
+    for name, algorithm in ALGORITHMS.items():
+        changes = [
+            {key: value for key, value in point.items() if hasattr(algorithm, key)} for point in POINTS
+        ]
+        at_points = [algorithm.replace(**change) for change in changes]
+        stacked = jax.tree.map(lambda *leaves: np.array(leaves), *at_points)
+        thetas[name] = np.asarray(jax.jit(jax.vmap(lambda point: jaxiv.replay(point, *rows).theta))(stacked))
+    return thetas
+
+
+def test_three_undeclared_stages_are_found_and_a_coupled_one_is_not_shared():
+    job = job_of(ALGORITHMS, POINTS, tile=len(POINTS))  # stages are shared within a tile
+    assert (copies(job, (3,)), copies(job, (3, 2))) == (2, 4 + 3 + 1)
+
+
 @pytest.mark.parametrize(
     "policy", [None, jaxiv.Policy(points=5), jaxiv.Policy("gpu")], ids=["cpu", "5", "gpu"]
 )
-def test_each_point_is_its_own_stream_and_a_diverged_one_harms_no_other(policy):
-    algorithms = {
-        "own": Own(),
-        "coupled": Coupled(0.05, STEP),
-        "otsg": OTSG(0.05, STEP),
-        "cso": CSO(0.05, STEP),
-    }
-    grid = {"slow": [0.1, 0.2], "middle": [0.03, 0.1], "fast": [0.02, 0.05], "alpha": [0.02, 0.05, 1e6]}
-    points = shuffled(grid)[:19]
-    job = job_of(algorithms, points, tile=len(points))  # stages are shared within a tile
-    assert (copies(job, (3,)), copies(job, (3, 2))) == (2, 4 + 3 + 1)
+def test_each_point_is_its_own_stream_and_a_diverged_one_harms_no_other(policy, replayed):
     with pytest.warns(jaxiv.JaxivWarning, match="diverged"):
-        result = jaxiv.sweep(PROBLEM, algorithms, points, 40, 9, policy=policy)
-    rows = jaxiv.draw(PROBLEM, 40, 8)
-    for name, algorithm in algorithms.items():
-        fields = [{key: value for key, value in point.items() if hasattr(algorithm, key)} for point in points]
-        stacked = jax.tree.map(lambda *a: jnp.array(a), *(algorithm.replace(**own) for own in fields))
-        expected = jax.vmap(lambda one: jaxiv.replay(one, *rows).theta)(stacked)
-        sane, own = np.array([own.get("alpha") != 1e6 for own in fields]), result.sel(algorithm=name)
-        np.testing.assert_array_equal(own["diverged"][:, -1], 9 * ~sane)
-        chex.assert_trees_all_close(own["theta"].values[sane, 8], expected[sane], atol=1e-5)
+        result = jaxiv.sweep(PROBLEM, ALGORITHMS, POINTS, 40, 9, policy=policy)
+    for name, algorithm in ALGORITHMS.items():
+        explodes = np.array([hasattr(algorithm, "alpha") and point["alpha"] == 1e6 for point in POINTS])
+        swept = result.sel(algorithm=name)
+        np.testing.assert_array_equal(swept["diverged"][:, -1], 9 * explodes)
+        chex.assert_trees_all_close(swept["theta"].values[~explodes, 8], replayed[name][~explodes], atol=1e-5)
 
 
 def test_a_sweep_traces_a_users_step_for_each_shape_not_each_point():

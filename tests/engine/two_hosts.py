@@ -1,15 +1,15 @@
 """Runs on two processes: `two_hosts.py SCENE FOLDER`. It needs a network namespace."""
 
 import fcntl
+import signal
 import socket
 import struct
 import subprocess
 import sys
-import time
 from pathlib import Path
 
 STUDY = """
-steps = 100_000
+steps = 100
 trials = 10_001
 keep_trials = false
 [problem]
@@ -25,7 +25,7 @@ CALLS = """
 import sys, jaxiv
 second = int(sys.argv[1])
 jaxiv.init_distributed("127.0.0.1:7010", 2, second)
-for own in [
+for change in [
     {"problem": jaxiv.LinearIV(rho=2)},
     {"out": sys.argv[2]},
     {"policy": jaxiv.Policy(lanes=64)},
@@ -35,9 +35,22 @@ for own in [
 ]:
     call = {"problem": jaxiv.LinearIV(), "algorithm": jaxiv.SGD(), "steps": 5, "trials": 8}
     try:
-        print("ran", jaxiv.simulate(**call | (own if second else {})).sizes["trial"], file=sys.stderr)
+        print("ran", jaxiv.simulate(**call | (change if second else {})).sizes["trial"], file=sys.stderr)
     except Exception as error:
         print(type(error).__name__, error, file=sys.stderr)
+"""
+# The command, in a process that is killed between two parts.
+DOOMED = """
+import itertools, os, runpy, signal
+from jaxiv.execution.drive import Driver
+run_part, parts = Driver.run_part, itertools.count(1)
+def run_part_and_die(*arguments):
+    part = run_part(*arguments)
+    if next(parts) == {last_part}:
+        os.kill(os.getpid(), signal.SIGKILL)
+    return part
+Driver.run_part = run_part_and_die
+runpy.run_module("jaxiv", run_name="__main__")
 """
 PIPES = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
 
@@ -49,19 +62,17 @@ def loopback_only():
         fcntl.ioctl(handle, 0x8914, struct.pack("16sH22x", b"lo", 0x1))  # SIOCSIFFLAGS, IFF_UP
 
 
-def start(folder, port, second=()):
-    command = [
-        sys.executable,
-        "-m",
-        "jaxiv",
-        "run",
-        folder / "study.toml",
-        "--out",
-        folder / "out",
-        "--no-plots",
-    ]
-    command += ["--coordinator", f"127.0.0.1:{port}", "--processes", "2", "--process-id"]
-    return [subprocess.Popen([*command, *own], **PIPES) for own in (["0"], ["1", *second])]
+def start(folder, port, second=(), victim=None, last_part=None):
+    """Both processes of the command. The `victim` is killed once it has been through so many parts."""
+    arguments = ["run", folder / "study.toml", "--out", folder / "out", "--no-plots"]
+    arguments += ["--coordinator", f"127.0.0.1:{port}", "--processes", "2", "--process-id"]
+    pair = []
+    for process_id, further in enumerate([(), second]):
+        program = ["-c", DOOMED.format(last_part=last_part)] if process_id == victim else ["-m", "jaxiv"]
+        pair.append(
+            subprocess.Popen([sys.executable, *program, *arguments, str(process_id), *further], **PIPES)
+        )
+    return pair
 
 
 def errors(pair):
@@ -91,26 +102,21 @@ def differ(folder):
 
 def killed(folder):
     """Each process is killed in turn, and the study resumes."""
-    for attempt, victim in enumerate([1, 0, None]):
-        saved = len(list(folder.glob("out/checkpoint/part-*.npz")))
-        pair = start(folder, 7000 + attempt)
-        try:
-            if victim is None:
-                outputs = [process.communicate(timeout=300) for process in pair]
-                assert [process.returncode for process in pair] == [0, 0], outputs
-                assert "10,001 trials" in outputs[0][0] and "trials" not in outputs[1][0]
-                return
-            while len(list(folder.glob("out/checkpoint/part-*.npz"))) == saved and pair[0].poll() is None:
-                time.sleep(0.02)
-            pair[victim].kill()
-            message = pair[1 - victim].communicate(timeout=120)[1]
-            print(message)
-            assert pair[1 - victim].returncode != 0 and (
-                "lost contact" in message or "another task died" in message
-            )
-        finally:
-            for process in pair:
-                process.kill()
+    for port, victim, last_part in [(7000, 1, 1), (7001, 0, 2)]:
+        pair = start(folder, port, victim=victim, last_part=last_part)
+        message = errors(pair)[1 - victim]
+        assert pair[victim].returncode == -signal.SIGKILL and pair[1 - victim].returncode != 0, message
+        assert "lost contact" in message or "another task died" in message, message
+        assert len(list(folder.glob("out/checkpoint/part-*.npz"))) == last_part
+
+    pair = start(folder, 7002)
+    try:
+        outputs = [process.communicate(timeout=300) for process in pair]
+    finally:
+        for process in pair:
+            process.kill()
+    assert [process.returncode for process in pair] == [0, 0], outputs
+    assert "10,001 trials" in outputs[0][0] and "trials" not in outputs[1][0]
 
 
 if __name__ == "__main__":

@@ -6,13 +6,14 @@ import os
 import shutil
 import signal
 import subprocess
+import sys
 import time
 import warnings
 
 import numpy as np
 import optax
 import pytest
-from helpers import COMMAND, DATA, assert_same_numbers, command, in_process, one_line_error
+from helpers import DATA, assert_same_numbers, in_process, one_line_error
 
 import jaxiv
 from jaxiv import OTSG, StorageError
@@ -210,6 +211,13 @@ kind = "linear"
 [[algorithm]]
 kind = "otsg"
 """
+# The command, with short segments and saves, so that it soon has something to lose.
+SAVING_OFTEN = """
+import runpy
+from jaxiv.execution import drive
+drive.SEGMENT_SECONDS = drive.SAVE_SECONDS = 0.05
+runpy.run_module("jaxiv", run_name="__main__")
+"""
 
 
 def start_interruptible(arguments):
@@ -232,13 +240,13 @@ def test_the_command_survives_signals_and_refuses_a_second_process(tmp_path):
     for number, status in ((signal.SIGKILL, -9), (signal.SIGINT, 130), (signal.SIGTERM, 143)):
         before = reached()
         # So many steps that it cannot finish first, however fast the machine.
-        process = start_interruptible([*COMMAND, *arguments, "--steps", "1e9"])
+        process = start_interruptible([sys.executable, "-c", SAVING_OFTEN, *arguments, "--steps", "1e9"])
         try:
             while reached() == before and process.poll() is None:
                 time.sleep(0.05)
             if number == signal.SIGTERM:
                 process.send_signal(signal.SIGSTOP)
-                assert "in use by another" in command(*arguments, "--steps", "1e9").stderr
+                assert "in use by another" in in_process(*arguments, "--steps", "1e9").stderr
                 process.send_signal(signal.SIGCONT)
             process.send_signal(number)
             message = process.communicate(timeout=60)[1]

@@ -68,9 +68,15 @@ def test_number_by_number_equals_vmap():
 
     m, v = (jnp.array(np.random.default_rng(1).normal(size=shape)) for shape in [(3, 2, 5), (3, 5)])
     graph = record(function, m[..., 0], v[..., 0]).graph
-    ours = scalars.run(graph, dict(enumerate(map(scalars.Unpacked.of, (m, v)))), graph.outputs, 5)
-    for spread, expected in zip(ours, jax.vmap(function, -1, -1)(m, v), strict=True):
-        np.testing.assert_allclose(spread.packed(expected.shape[:-1], 5), expected, rtol=1e-5)
+    expected = jax.jit(jax.vmap(function, -1, -1))(m, v)
+
+    @jax.jit
+    def by_entry(m, v):
+        results = scalars.run(graph, dict(enumerate(map(scalars.Unpacked.of, (m, v)))), graph.outputs, 5)
+        return [result.packed(like.shape[:-1], 5) for result, like in zip(results, expected, strict=True)]
+
+    for ours, theirs in zip(by_entry(m, v), expected, strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=1e-5)
 
 
 def test_both_gradients_equal_the_cpus():
