@@ -34,6 +34,7 @@ ALGORITHMS = {
 @pytest.mark.parametrize("name", ALGORITHMS)
 def test_gradients_match_finite_differences(name, x64):
     start, rebuild = ravel_pytree((ALGORITHMS[name], PROBLEM))
+    start = np.asarray(start)  # each operation on a JAX array would compile
 
     def loss(flat):
         algorithm, problem = rebuild(flat)
@@ -41,8 +42,8 @@ def test_gradients_match_finite_differences(name, x64):
 
     both = jax.jit(jax.value_and_grad(loss))
     direction = np.random.default_rng(0).normal(size=start.shape) * start  # zeros, such as burn_in, stay
-    slope = (both(start + 1e-6 * direction)[0] - both(start - 1e-6 * direction)[0]) / 2e-6
-    np.testing.assert_allclose(both(start)[1] @ direction, slope, rtol=1e-5)
+    slope = (float(both(start + 1e-6 * direction)[0]) - float(both(start - 1e-6 * direction)[0])) / 2e-6
+    np.testing.assert_allclose(np.asarray(both(start)[1]) @ direction, slope, rtol=1e-5)
 
 
 def test_both_modes_of_tuning_agree_with_nested_recomputation(x64, monkeypatch):
@@ -60,15 +61,19 @@ def test_both_modes_of_tuning_agree_with_nested_recomputation(x64, monkeypatch):
 
 
 def test_a_diverged_trial_adds_nothing_to_the_gradient():
-    def loss(step, trials):
+    def loss(step, trials, counted):
         errors = jaxiv.rollout(jaxiv.LinearIV(1, 1), jaxiv.SGD(step), 600, trials)["sq_error"][-1]
-        return jnp.where(errors < 1e20, jnp.log(errors), 0).sum(), errors
+        return jnp.where(counted & (errors < 1e20), jnp.log(errors), 0).sum(), errors
 
-    gradient, errors = jax.grad(loss, has_aux=True)(2.2, jnp.arange(64))
+    slope = jax.jit(jax.grad(loss, has_aux=True))
+    trials, all_count = np.arange(64), np.ones(64, bool)
+    gradient, errors = slope(2.2, trials, all_count)
     alive = np.flatnonzero(np.isfinite(errors))
     assert 5 < len(alive) < 59 and np.isfinite(gradient)
-    assert gradient == pytest.approx(float(jax.grad(loss, has_aux=True)(2.2, alive)[0]), rel=1e-3)
-    assert jax.grad(loss, has_aux=True)(500.0, jnp.arange(64))[0] == 0
+    # The survivors alone, repeated to keep the shape, and each counted once.
+    of_survivors, _ = slope(2.2, np.resize(alive, 64), trials < len(alive))
+    assert gradient == pytest.approx(float(of_survivors), rel=1e-3)
+    assert slope(500.0, trials, all_count)[0] == 0
 
 
 def test_reverse_memory_grows_as_the_root_of_the_steps():
