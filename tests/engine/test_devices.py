@@ -37,7 +37,7 @@ def test_three_devices_equal_one(tmp_path):
     for i, policy in enumerate(["points=2", "backend='gpu'"]):
         lines.append(f"jaxiv.save({SWEEP % policy}, '{tmp_path}/{i}.nc')")
     lines.append(f"print({TUNE}.history['loss'].values.tolist())")
-    tuned = python("\n".join(lines), XLA_FLAGS="--xla_force_host_platform_device_count=3")
+    tuned = python("\n".join(lines), JAX_NUM_CPU_DEVICES="3")
     expected = jaxiv.sweep(jaxiv.LinearIV(2, 3), jaxiv.OTSG(), {"problem.rho": range(5)}, 200, 101)
     for i in range(2):
         assert_same_numbers(jaxiv.load(tmp_path / f"{i}.nc"), expected, rtol=1e-3)

@@ -44,16 +44,16 @@ class Case(NamedTuple):
     swept: bool = False  # over the SCALES of alpha
 
 
-SHARED, GRADIENT = "shared stages and a sum in pieces", "reverse mode"
+KEYED, GRADIENT = "the bits of jax.random", "reverse mode"
 CASES = {
-    SHARED: Case(jaxiv.Markov(dense(2, 18), 0.5), OTSG(STEP, STEP), 40, swept=True),
-    "eight rows at once": Case(dense(2, 6), jaxiv.TwoSLS(), 40),
-    "the bits of jax.random": Case(Sampled(), jaxiv.SGD(STEP), 40),
+    "shared stages and a sum in pieces": Case(dense(2, 18), OTSG(STEP, STEP), 40, swept=True),
+    "eight rows at once": Case(dense(1, 7), jaxiv.TwoSLS(), 40),
+    KEYED: Case(Sampled(), jaxiv.SGD(STEP), 40),
     "one large trial at a time": Case(dense(32, 32), OTSG(STEP, STEP), 2),
-    GRADIENT: Case(Sampled(), jaxiv.SGD(STEP), 40),
+    GRADIENT: Case(LinearIV(), jaxiv.SGD(STEP), 40),
 }
 # By whether `configure_cpu` is called. The options of each compilation apply in any case.
-NAMES = {"configured": list(CASES), "unconfigured": [SHARED]}
+NAMES = {"configured": list(CASES), "unconfigured": [KEYED]}
 
 
 def fast_paths(case):
@@ -76,17 +76,21 @@ def plain_paths(case):
     return plain.simulate(source_of(case.problem), stacked, STEPS, case.trials, SEED)[:, :, STOPS - 1]
 
 
-def rollout_paths(case):
-    result = jaxiv.rollout(case.problem, case.algorithm, STEPS, case.trials, SEED, checkpoints=STOPS)
+def plain_last_theta(case):
+    return plain_paths(case)[:, :, -1]
+
+
+def rollout_last_theta(case):
+    result = jaxiv.rollout(case.problem, case.algorithm, STEPS, case.trials, SEED)
     return result["theta"]
 
 
-def slope(paths_of, case):
-    """The derivative of the mean square of theta in the scale of alpha."""
+def slope(last_theta, case):
+    """The derivative of the mean square of the last theta in the scale of alpha."""
 
     def loss(scale):
         algorithm = case.algorithm.replace(alpha=STEP.replace(scale=scale))
-        return (paths_of(case._replace(algorithm=algorithm)) ** 2).mean()
+        return (last_theta(case._replace(algorithm=algorithm)) ** 2).mean()
 
     return jax.jit(jax.grad(loss))(STEP.scale)
 
@@ -94,7 +98,9 @@ def slope(paths_of, case):
 @functools.cache
 def expected(name):
     return (
-        slope(plain_paths, CASES[name]) if name == GRADIENT else jax.jit(lambda: plain_paths(CASES[name]))()
+        slope(plain_last_theta, CASES[name])
+        if name == GRADIENT
+        else jax.jit(lambda: plain_paths(CASES[name]))()
     )
 
 
@@ -115,7 +121,7 @@ def write_fast_results(settings, path):
     if settings == "configured":
         jaxiv.configure_cpu()
     results = {
-        name: slope(rollout_paths, CASES[name]) if name == GRADIENT else fast_paths(CASES[name])
+        name: slope(rollout_last_theta, CASES[name]) if name == GRADIENT else fast_paths(CASES[name])
         for name in NAMES[settings]
     }
     np.savez(path, **results)

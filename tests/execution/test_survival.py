@@ -246,7 +246,7 @@ def test_the_command_survives_signals_and_refuses_a_second_process(tmp_path):
                 time.sleep(0.05)
             if number == signal.SIGTERM:
                 process.send_signal(signal.SIGSTOP)
-                assert "in use by another" in in_process(*arguments, "--steps", "1e9").stderr
+                assert "in use by another" in in_process(*arguments).stderr
                 process.send_signal(signal.SIGCONT)
             process.send_signal(number)
             message = process.communicate(timeout=60)[1]
