@@ -106,7 +106,7 @@ class FreeForm(Schedule):
                 f"FreeForm needs as many values as times, and at least 2; "
                 f"got {len(self.values)} values and {len(self.times)} times"
             )
-        if not checks.traced(self.times) and (np.diff(self.times) <= 0).any():
+        if not checks.holds(self.times[1:] > self.times[:-1]):
             raise InputError("FreeForm.times must increase")
 
     @classmethod

@@ -2,6 +2,9 @@ import gc
 import os
 import tempfile
 
+# Two workers already fill two cores, and idle BLAS threads spin. NumPy reads this when it is imported.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 import jax
 import matplotlib
 import pytest

@@ -1,6 +1,7 @@
 """Imports point down the layers of docs/design.md, never up."""
 
 import ast
+import collections
 import graphlib
 
 import pytest
@@ -52,6 +53,13 @@ def test_no_modules_import_each_other_in_a_circle():
     }
     order = list(graphlib.TopologicalSorter(graph).static_order())  # raises on a circle
     assert order.index("jaxiv.fitting.summary") < order.index("jaxiv.fitting.fit")
+
+
+def test_no_two_classes_share_a_name_or_differ_by_a_plural():
+    trees = (ast.parse((ROOT / "jaxiv" / path).read_text()) for path in FILES)
+    classes = [node.name for tree in trees for node in ast.walk(tree) if isinstance(node, ast.ClassDef)]
+    counts = collections.Counter(name.lstrip("_").removesuffix("s") for name in classes)
+    assert [name for name, count in counts.items() if count > 1] == []
 
 
 def test_the_folders_of_tests_follow_the_package():

@@ -71,7 +71,7 @@ class Averaged(Algorithm):
         return self.algorithm.reads
 
     def resolve(self, setting: Setting) -> Self:
-        if not checks.traced(self.burn_in) and self.burn_in >= setting.steps:
+        if not checks.holds(self.burn_in < setting.steps):
             raise InputError(
                 f"burn_in = {self.burn_in:.0f} leaves nothing of {setting.steps} steps to average"
             )

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 
 from jaxiv.algorithms import defaults
 from jaxiv.core import checks
+from jaxiv.core.assumptions import assume
 from jaxiv.core.errors import InputError
 from jaxiv.core.spec import Spec, field
 from jaxiv.core.tracing import is_built_in_class
@@ -53,7 +54,10 @@ def whole_number(default: Any, low: int) -> Any:
     """A field that counts rows. It is a leaf, so a new value compiles nothing, but is never tuned."""
 
     def convert(name: str, value: Any) -> Any:
-        return value if checks.traced(value) else float(checks.count(name, value, low))
+        if not checks.traced(value):
+            return float(checks.count(name, value, low))
+        assume(value, lambda counts: (counts >= low) & (counts % 1 == 0))
+        return value
 
     return field(default, convert, within=checks.Range(low), whole=True)
 

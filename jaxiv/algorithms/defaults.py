@@ -59,7 +59,7 @@ ONE_STAGE_AVERAGING = Averaging(scale=0.6, exponent=0.6)
 SECOND_STAGE_AVERAGING = Averaging(scale=0.31, exponent=0.6)
 
 
-class SecondMoments(NamedTuple):
+class SlopeMoments(NamedTuple):
     """E[z z'], E[z x'] and E[x x'] as SLIM sees them: z is its instruments, and x the gradient of g."""
 
     zz: ArrayLike
@@ -206,7 +206,7 @@ def slim_step(setting: Setting, weight: ArrayLike, batch: tuple[int, int]) -> Po
     m = setting.moments
     heaviness = _heaviness(m.xx, _x_tail(m)) * _heaviness(m.zz, _z_tail(m))
     zx = checks.namespace(m).where(m.identified, m.zx, 0.0)
-    return _slim_step(setting, SecondMoments(m.zz, zx, m.xx), heaviness, weight, batch, linear=True)
+    return _slim_step(setting, SlopeMoments(m.zz, zx, m.xx), heaviness, weight, batch, linear=True)
 
 
 def slim_step_from_draws(
@@ -217,13 +217,13 @@ def slim_step_from_draws(
     sizes = (z**2).sum(1) * (x**2).sum(1)  # |z x'|^2
     kurtosis = (sizes**2).mean() / sizes.mean() ** 2
     heaviness = checks.namespace(sizes).maximum(kurtosis / 3, 1)  # a normal variable has 3
-    moments = SecondMoments(zz=z.T @ z / len(z), zx=z.T @ x / len(z), xx=x.T @ x / len(z))
+    moments = SlopeMoments(zz=z.T @ z / len(z), zx=z.T @ x / len(z), xx=x.T @ x / len(z))
     return _slim_step(setting, moments, heaviness, weight, batch, linear)
 
 
 def _slim_step(
     setting: Setting,
-    moments: SecondMoments,
+    moments: SlopeMoments,
     heaviness: ArrayLike,
     weight: ArrayLike,
     batch: tuple[int, int],
@@ -298,7 +298,7 @@ def _curvature(pull: ArrayLike, second_moments: ArrayLike, cause: str) -> ArrayL
     The error names `cause` if `pull` is singular, and the columns' units if it only looks so.
     """
     curvature = smallest_eigenvalue(pull)
-    if checks.traced((curvature, second_moments)) or curvature > second_moments.trace() / LARGEST_CONDITION:
+    if checks.holds(curvature > second_moments.trace() / LARGEST_CONDITION):
         return curvature
     if smallest_share(pull, second_moments) > 0:
         raise InputError(

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxiv.algorithms.base import Algorithm
-from jaxiv.core import checks
+from jaxiv.core import assumptions, checks
 from jaxiv.core.linalg import residualize
 from jaxiv.core.spec import field
 from jaxiv.core.types import ArrayLike, Row, Setting
@@ -39,6 +39,8 @@ class Equivariant(Algorithm):
             return resolved
         zz, xyxy = setting.moments.zz, setting.xy_moments
         if checks.traced((zz, xyxy)):
+            if assumptions.are_collected():  # a sweep resolves the points that need a basis one by one
+                assumptions.assume(_needs_no_basis(zz) & _needs_no_basis(xyxy))
             return resolved
         return resolved.replace(z_basis=_better_basis(zz), xy_basis=_better_basis(xyxy))
 
@@ -71,6 +73,12 @@ class Equivariant(Algorithm):
 SMALL_SHARE = 0.1
 # If no share is below this, the sums lose at most two of their digits, and a new basis is not worth its time.
 HARMLESS_SHARE = 0.01
+
+
+def _needs_no_basis(second_moments: ArrayLike) -> jax.Array:
+    """Under a trace, whether `_better_basis` would surely give None."""
+    shares = jnp.diagonal(jnp.linalg.cholesky(second_moments)) ** 2 / jnp.diagonal(second_moments)
+    return (shares > HARMLESS_SHARE).all()
 
 
 def _better_basis(second_moments: np.ndarray) -> np.ndarray | None:

@@ -9,7 +9,7 @@ from jaxiv.algorithms.base import BLOCK_ROWS, BlockStep, step_size, whole_number
 from jaxiv.algorithms.equivariant import FIRST_EDITION, Equivariant
 from jaxiv.algorithms.gmm_invariant import InvariantRule
 from jaxiv.algorithms.gmm_published import PublishedRule
-from jaxiv.core import checks
+from jaxiv.core import assumptions, checks
 from jaxiv.core.errors import InputError
 from jaxiv.core.spec import field, option
 from jaxiv.core.types import ArrayLike, Estimate, Row, Setting, Tree
@@ -54,11 +54,11 @@ class S2SLS(Equivariant):
     def resolve(self, setting: Setting) -> Self:
         if setting.edition < FIRST_EDITION and self.scaling != "published":  # the only rule that it had
             return self.replace(scaling="published").resolve(setting)
-        if checks.traced(self.pilot):
+        if checks.traced(self.pilot) and not assumptions.are_collected():  # its check would need the moments
             return super().resolve(setting)
         d_z = len(setting.moments.zz)
         pilot = max(min(PILOT, setting.steps // 4), 4 * d_z + 8) if self.pilot is None else self.pilot
-        if not 2 * d_z < pilot <= setting.steps - 1:
+        if not checks.holds((2 * d_z < pilot) & (pilot <= setting.steps - 1)):
             raise InputError(
                 f"the pilot of {type(self).__name__} is {pilot:,.0f} rows; it must be above twice the {d_z} "
                 f"instruments, and below the {setting.steps:,} steps"

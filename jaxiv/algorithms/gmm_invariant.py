@@ -180,7 +180,7 @@ class InvariantRule(NamedTuple):
         # The warm-up counts iterates, so that it starts again whenever the mean does.
         warm_up = jnp.asarray(self.warm_up).astype(jnp.int32)
         warming_up = (state.iterates <= warm_up) | ~state.solution.identified
-        residual = row.x @ jnp.where(warming_up, state.mean, state.anchor) - row.y
+        residual = row.x @ where(warming_up, state.mean, state.anchor) - row.y
         iterates = jnp.maximum(state.iterates, 1).astype(float)
         variance = state.variance + (residual**2 - state.variance) / iterates
         anchor, variance = where(

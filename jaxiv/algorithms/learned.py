@@ -72,7 +72,7 @@ def _first_stage_load(h: FirstStage, rows: Row, jacobians: ArrayLike) -> ArrayLi
     xp = checks.namespace((rows, jacobians))
     norms_sq = (jacobians**2).sum((1, 2))
     load = xp.maximum(3 * (norms_sq**2).mean() / norms_sq.mean(), norms_sq.max())
-    if not checks.traced(load) and not load > 0:
+    if not checks.holds(load > 0):
         raise InputError("no default step exists, because the first stage has no slope at gamma0")
     if isinstance(h, FeatureBasis):
         return load

@@ -4,6 +4,7 @@ Most take the `name` that an error should call the value by, and return the valu
 """
 
 import decimal
+import functools
 import math
 import numbers
 import reprlib
@@ -16,6 +17,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxiv.core.assumptions import assume
 from jaxiv.core.errors import InputError, unknown
 
 
@@ -57,6 +59,14 @@ def namespace(tree: Any) -> ModuleType:
     return jnp if traced(tree) else np
 
 
+def holds(condition: Any) -> bool:
+    """Whether all of `condition` is true. A traced one is assumed to be, as core/assumptions.py explains."""
+    if traced(condition):
+        assume(condition)
+        return True
+    return bool(np.all(condition))
+
+
 def real(name: str, value: Any, within: Range = REAL, ndim: int | None = 0) -> Any:
     """`value` as a float, or as a float64 array of `ndim` axes (any number if None)."""
     wanted = "a number" if ndim == 0 else "an array of numbers"
@@ -75,15 +85,20 @@ def real(name: str, value: Any, within: Range = REAL, ndim: int | None = 0) -> A
             wanted += f" with {ndim} {'axis' if ndim == 1 else 'axes'}"
         raise InputError(f"{name} must be {wanted}, got shape {array.shape}")
     if traced(array):
+        assume(array, functools.partial(_is_within, within=within))
         return array
     array = np.asarray(array, np.float64)
     _check_range(name, array, within)
     return float(array) if array.ndim == 0 else array
 
 
-def _check_range(name: str, array: np.ndarray, within: Range) -> None:
+def _is_within(array: np.ndarray, within: Range) -> np.ndarray:
     above = array > within.low if within.open_low else array >= within.low
-    bad = ~(np.isfinite(array) & above & (array <= within.high))
+    return np.isfinite(array) & above & (array <= within.high)
+
+
+def _check_range(name: str, array: np.ndarray, within: Range) -> None:
+    bad = ~_is_within(array, within)
     if bad.any():
         where = f" at index {np.argwhere(bad)[0].tolist()}" if array.ndim else ""
         raise InputError(f"{name} must be {within}, got {array[bad][0]:g}{where}")

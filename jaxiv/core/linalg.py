@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxiv.core.checks import namespace
+from jaxiv.core.checks import holds, namespace
 
 LONGEST_UNROLLED = 16  # columns; beyond them the time to compile outweighs the gain of unrolling
 COLLINEAR = 1e-13  # a share of a column's mean square that float64 cannot tell from zero
@@ -114,17 +114,21 @@ def pseudo_inverse(second_moments: Any) -> Any:
     return xp.linalg.pinv(second_moments / units, hermitian=True) / units
 
 
-def whitener(second_moments: np.ndarray) -> np.ndarray:
+def whitener(second_moments: Any) -> Any:
     """A W with W' second_moments W = I. It has one column fewer for each collinear direction."""
+    xp = namespace(second_moments)
     sizes = column_sizes(second_moments)
-    eigenvalues, axes = np.linalg.eigh(second_moments / np.outer(sizes, sizes))
+    eigenvalues, axes = xp.linalg.eigh(second_moments / xp.outer(sizes, sizes))
     kept = eigenvalues > COLLINEAR * eigenvalues[-1]
-    return axes[:, kept] / np.sqrt(eigenvalues[kept]) / sizes[:, None]
+    if not holds(kept):
+        eigenvalues = eigenvalues[kept]
+        axes = axes[:, kept]
+    return axes / xp.sqrt(eigenvalues)[None] / sizes[:, None]
 
 
 def is_well_scaled(part: np.ndarray, second_moments: np.ndarray) -> bool:
     """Whether float64 resolves the smallest eigenvalue of `part` beside `second_moments`, in their units."""
-    return bool(smallest_eigenvalue(part) > second_moments.trace() / LARGEST_CONDITION)
+    return holds(smallest_eigenvalue(part) > second_moments.trace() / LARGEST_CONDITION)
 
 
 def is_singular(part: np.ndarray, second_moments: np.ndarray) -> bool:

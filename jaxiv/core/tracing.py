@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxiv.core import config
+from jaxiv.core import assumptions, config
 from jaxiv.core.graph import Graph, is_key
 
 CONTAINERS = (tuple, list, dict, type(None), jax.tree_util.Partial)
@@ -65,7 +65,8 @@ class Traced:
 
 def record(function: Callable[..., Any], *arguments: Any) -> Traced:
     """Trace `function` at the shapes of `arguments`. Floats take JAX's precision, unless given as shapes."""
-    with config.full_precision(), config.jit_enabled():
+    # What is assumed in here is about this trace's own tracers, which a sweep around it cannot test.
+    with config.full_precision(), config.jit_enabled(), assumptions.collecting(None):
         fresh = jax.jit(lambda *given: function(*given))  # JAX has never seen this one, so it must trace
         jaxpr, results = jax.make_jaxpr(fresh, return_shape=True)(*jax.tree.map(_abstract, arguments))
     graph, captured = Graph.of(jaxpr)

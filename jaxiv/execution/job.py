@@ -55,7 +55,7 @@ class Job:
         kernel: Kernel,
         params: list[np.ndarray],
         varies: Sequence[bool],
-        points: Sequence[int],
+        points: np.ndarray,
         *,
         largest_state: int,
         row_bytes: int,
@@ -79,7 +79,7 @@ class Job:
         # Points that share a stage go side by side, and so into one tile. A saved run keeps its order.
         order = np.arange(len(points)) if saved else np.lexsort(copy_labels[::-1])
         return cls(
-            points=np.array(points)[order],
+            points=points[order],
             staged=staged,
             copy_labels=copy_labels[:, order],
             params=[param[order] if varied else param for param, varied in zip(params, varies, strict=True)],

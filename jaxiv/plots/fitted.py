@@ -21,9 +21,9 @@ from jaxiv.core.types import ArrayLike
 from jaxiv.plots import reading, style
 from jaxiv.plots.series import check_few, each_series
 from jaxiv.problems import Problem, StatefulProblem
-from jaxiv.simulation.grid import locate, numeric_fields, problem_changes, problem_routes
-from jaxiv.simulation.metrics import HELD_OUT_ROWS
+from jaxiv.simulation.holdout import HELD_OUT_ROWS
 from jaxiv.simulation.request import label as by_label
+from jaxiv.simulation.routes import changes_at, locate, numeric_fields, problem_routes
 from jaxiv.simulation.single import draw, with_defaults
 from jaxiv.storage.describe import describe, difference, without_code
 from jaxiv.storage.results import variable
@@ -85,7 +85,7 @@ def _checked_fit(curve: xr.Dataset, problem: Problem, algorithms: Any) -> FinalW
     name = reading.algorithm_name(curve)
     config = reading.configuration(curve)
     swept = _swept_values(curve, config)
-    problem = paths.assign(problem, problem_changes(swept, problem_routes(swept, problem)))
+    problem = paths.assign(problem, changes_at(swept, problem_routes(swept, problem)))
     final = _last_with_estimates(curve)
     horizon = max(curve.attrs.get("steps", 1), int(final.get("step", 1)))
     algorithm = with_defaults(problem, _algorithm_named(algorithms, name), horizon)

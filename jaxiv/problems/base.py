@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from jaxiv.core import checks
+from jaxiv.core import assumptions, checks
 from jaxiv.core.effects import map_silently
 from jaxiv.core.errors import InputError
 from jaxiv.core.overrides import defining_class, is_overridden
@@ -145,14 +145,17 @@ def independent_rows(problem: Problem) -> Row:
 def monte_carlo(draw: Partial, count: int = MOMENT_DRAWS) -> Tree:
     """Many draws of `draw(key)`, the same at every call: float64 NumPy arrays unless traced."""
     with one_call():
-        if checks.traced(draw) or trace(_draws, draw, count=count).captured:
+        is_traced = checks.traced(draw) or bool(trace(_draws, draw, count=count).captured)
+        if is_traced and not assumptions.are_collected():
             return compiled(_draws, draw, count=count)
         # One precision, so that a default step does not depend on the precision of the run.
         with jax.enable_x64(False):
             program = trace(_draws, draw, count=count)
-            with jax.ensure_compile_time_eval():
-                draws = call(program, jax.tree.leaves(draw))
-                return jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), draws)
+        if is_traced:  # by a sweep, which wants what plain numbers would give
+            return jax.tree.map(lambda leaf: leaf.astype(float), program(draw))
+        with jax.enable_x64(False), jax.ensure_compile_time_eval():
+            draws = call(program, jax.tree.leaves(draw))
+            return jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), draws)
 
 
 def as_floats(row: Any) -> Row:

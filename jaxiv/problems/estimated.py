@@ -5,9 +5,9 @@ docs/theory.md ("Closed forms") states the thresholds. Each trades missed troubl
 
 import numpy as np
 
-from jaxiv.core import checks
+from jaxiv.core import assumptions, checks
 from jaxiv.core.linalg import pseudo_inverse, whitener
-from jaxiv.core.types import ArrayLike, Moments, Row
+from jaxiv.core.types import ArrayLike, Moments, Row, Tree
 
 TOLERANCE = 0.25  # the relative error of a smallest eigenvalue beyond which it is in doubt
 FALSE_FIRST_STAGE = 1e-6  # the chance that a first stage of pure noise passes for a real one
@@ -19,7 +19,7 @@ HEAVY_TAIL = 1.35  # a tail index: at 1 the mean is infinite, and somewhat above
 
 
 def moments(rows: Row, theta: ArrayLike) -> Moments:
-    """The moments of these draws, with their `doubts`. Under a trace nothing can be judged.
+    """The moments of these draws, with their `doubts`. Under a trace there are none.
 
     The structural error is taken at `theta`, or at zero if that is None.
     """
@@ -27,9 +27,9 @@ def moments(rows: Row, theta: ArrayLike) -> Moments:
     if theta is None:
         theta = np.zeros(x.shape[1])
     estimate = Moments.of(rows, theta)
-    if checks.traced(estimate):
+    if not _is_judged(estimate):
         return estimate
-    weak = _weakest_wald(z, x) < _wald_needed(z)
+    weak = not checks.holds(_weakest_wald(z, x) >= _wald_needed(z))
     # Each row's term in the trace of the 2SLS covariance.
     weights = estimate.first_stage @ pseudo_inverse(estimate.fitted)
     variance_terms = ((z @ weights) ** 2).sum(1) * (y - x @ theta) ** 2
@@ -49,16 +49,21 @@ def with_signal(estimate: Moments, z: ArrayLike, signal: ArrayLike) -> Moments:
     """
     from scipy.special import chdtri
 
-    if not checks.traced((z, signal)):
+    if _is_judged((z, signal)):
         wald = _weakest_wald(z, signal)
         estimate.diagnostics = estimate.diagnostics._replace(
-            unidentified=float(not wald > chdtri(z.shape[1], FALSE_FIRST_STAGE)),
-            noisy_zx=float(wald < _wald_needed(z)),
+            unidentified=float(not checks.holds(wald > chdtri(z.shape[1], FALSE_FIRST_STAGE))),
+            noisy_zx=float(not checks.holds(wald >= _wald_needed(z))),
         )
     return estimate
 
 
-def _weakest_wald(z: np.ndarray, x: np.ndarray) -> float:
+def _is_judged(numbers: Tree) -> bool:
+    """Plain numbers are. Traced ones are only for a sweep, which looks again wherever a doubt arises."""
+    return not checks.traced(numbers) or assumptions.are_collected()
+
+
+def _weakest_wald(z: ArrayLike, x: ArrayLike) -> ArrayLike:
     """The Wald statistic of E[z x.v] = 0, for the combination v that z predicts worst.
 
     If z does not predict it at all, this is at most chi-squared with d_z degrees of freedom.
@@ -67,9 +72,9 @@ def _weakest_wald(z: np.ndarray, x: np.ndarray) -> float:
     to_x = whitener(x.T @ x)
     if not to_x.size or to_z.shape[1] < to_x.shape[1]:
         return 0.0
-    weakest = to_x @ np.linalg.svd(to_z.T @ (z.T @ x) @ to_x).Vh[-1]
+    weakest = to_x @ checks.namespace((z, x)).linalg.svd(to_z.T @ (z.T @ x) @ to_x).Vh[-1]
     terms = z * (x @ weakest)[:, None]
-    return float(((terms.sum(0) @ whitener(terms.T @ terms)) ** 2).sum())
+    return ((terms.sum(0) @ whitener(terms.T @ terms)) ** 2).sum()
 
 
 def _wald_needed(z: np.ndarray) -> float:
@@ -85,9 +90,9 @@ def _is_h_noisy(h: np.ndarray, x: np.ndarray, x2: np.ndarray) -> bool:
     to_x = whitener(x.T @ x)
     if to_x.shape[1] < x.shape[1]:
         return True
-    weakest = to_x @ np.linalg.eigh(to_x.T @ h @ to_x).eigenvectors[:, 0]
+    weakest = to_x @ checks.namespace((h, x)).linalg.eigh(to_x.T @ h @ to_x).eigenvectors[:, 0]
     terms = (x @ weakest) * (x2 @ weakest)
-    return bool(terms.std() > TOLERANCE * terms.mean() * len(terms) ** 0.5)
+    return not checks.holds(terms.std() <= TOLERANCE * terms.mean() * len(terms) ** 0.5)
 
 
 def _is_mean_unstable(terms: np.ndarray) -> bool:
@@ -97,7 +102,7 @@ def _is_mean_unstable(terms: np.ndarray) -> bool:
     tail index decides the cases in between.
     """
     std_error = terms.std() / len(terms) ** 0.5
-    if std_error <= SURELY_STABLE * terms.mean():
+    if checks.holds(std_error <= SURELY_STABLE * terms.mean()):
         return False
     if std_error > SURELY_UNSTABLE * terms.mean():
         return True

@@ -251,11 +251,10 @@ class ConfoundedIV(_Gaussian):
 def _check_covariance(covariance: ArrayLike, d_z: int) -> None:
     if np.shape(covariance) != (d_z, d_z):
         raise InputError(f"instrument_cov must have shape {(d_z, d_z)}, got {np.shape(covariance)}")
-    if checks.traced(covariance):
-        return
+    xp = checks.namespace(covariance)
     sizes = column_sizes(covariance)
-    spectrum = np.linalg.eigvalsh(covariance / np.outer(sizes, sizes))
-    if not np.allclose(covariance, covariance.T) or spectrum[0] <= 1e-14 * spectrum[-1]:
+    spectrum = xp.linalg.eigvalsh(covariance / xp.outer(sizes, sizes))
+    if not checks.holds(xp.allclose(covariance, covariance.T) & (spectrum[0] > 1e-14 * spectrum[-1])):
         raise InputError("instrument_cov must be symmetric and positive definite")
 
 

@@ -35,7 +35,7 @@ class Markov(_Wrapper):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if not checks.traced(self.correlation) and self.correlation == 1:
+        if not checks.holds(self.correlation != 1):
             raise InputError("Markov.correlation must be below 1, or every row would be the first")
         if isinstance(self.problem, Drifting):
             raise InputError(
@@ -61,7 +61,7 @@ class Markov(_Wrapper):
         if type(inner) is LinearIV:
             holds = inner.freedom is None
         elif type(inner) is ConfoundedIV:
-            holds = not checks.traced(inner.confounder_mean) and not inner.confounder_mean
+            holds = not checks.holds(inner.confounder_mean != 0)
         else:
             holds = False
         return (1 + self.correlation**2) / (1 - self.correlation**2) if holds else None

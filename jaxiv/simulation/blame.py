@@ -1,7 +1,6 @@
 """Adds to an error the algorithm and the grid point that it came from."""
 
 import contextlib
-import itertools
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -11,33 +10,35 @@ from jaxiv.simulation.request import Request
 
 
 @contextlib.contextmanager
-def blaming(request: Request, algorithms: Sequence[int], point: int | None) -> Iterator[None]:
+def blaming(request: Request, algorithms: Sequence[int], place: int | None) -> Iterator[None]:
     """An error raised inside keeps its type, and ends with these algorithms' names and this point's values.
 
-    Both are given by their places in the request. A run of one algorithm with no grid adds nothing.
+    The algorithms are given by their indices in the request, and the point by its place in the grid. A run of
+    one algorithm with no grid adds nothing.
     """
     try:
         yield
     except Exception as error:
-        if place := _place(request, algorithms, point):
-            _append(error, f"({place})")
+        if culprit := _described(request, algorithms, place):
+            _append(error, f"({culprit})")
         raise
 
 
 def _append(error: Exception, text: str) -> None:
-    if error.args == (message := str(error),):
+    message = str(error)
+    if error.args == (message,):
         error.args = (f"{message} {text}",)
     if text not in str(error):  # its message is not simply its argument
         error.add_note(text)
 
 
-def _place(request: Request, algorithms: Sequence[int], point: int | None) -> str:
+def _described(request: Request, algorithms: Sequence[int], place: int | None) -> str:
     parts = []
     if algorithms and (request.grid.values or len(request.algorithms) > 1):
         names = list(request.algorithms)
         parts.append("for " + " or ".join(names[algorithm] for algorithm in algorithms))
-    if request.grid.values and point is not None:
-        values = next(itertools.islice(request.grid, point, None))
+    if request.grid.values and place is not None:
+        values = request.grid.at(place)
         parts.append("at " + ", ".join(f"{field} = {_shown(value)}" for field, value in values.items()))
     return " ".join(parts)
 

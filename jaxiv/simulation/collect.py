@@ -9,9 +9,9 @@ import numpy as np
 
 from jaxiv._version import __version__
 from jaxiv.engine.random import noise
+from jaxiv.execution.job import Job
 from jaxiv.execution.parts import Part
 from jaxiv.execution.tally import GROUPS, PATHS, PER_COEFFICIENT, QUANTILES, Tally, group_sizes
-from jaxiv.simulation.jobs import PlannedJob
 from jaxiv.simulation.names import MEANINGS
 from jaxiv.simulation.plan import Plan
 from jaxiv.simulation.request import Request
@@ -53,7 +53,7 @@ class Collector:
         self._taken = {*dict(request.metrics), *request.grid.values}
         self._variables: dict[str, Measured] = {}
 
-    def add(self, planned: PlannedJob, points: slice, parts: Iterable[Part]) -> None:
+    def add(self, job: Job, points: slice, parts: Iterable[Part]) -> None:
         """Take the finished parts of some of a job's points, in the order of their trials."""
         totals: list[Tally] = []
         kept: list[Part] = []
@@ -62,16 +62,13 @@ class Collector:
             totals = [a.merge(b) for a, b in zip(totals, tallies, strict=True)] if totals else tallies
             if self._request.keep_trials:
                 kept.append(Part(part.step, tallies=tallies, thetas=part.thetas))
-        grid_points = planned.job.points[points]
-        for i, algorithm in enumerate(planned.job.algorithms):
+        grid_points = job.points[points]
+        for i, algorithm in enumerate(job.algorithms):
             rows = algorithm * self._request.grid.size + grid_points
             self._put_statistics(rows, totals[i], [part.tallies[i] for part in kept])
             if kept:
                 thetas = np.concatenate([part.thetas[i] for part in kept], axis=-1)
                 self._put("theta", ("trial", "coef"), rows, thetas.swapaxes(1, 2))
-            self._put_references(
-                rows, [planned.references[algorithm, point] for point in grid_points.tolist()]
-            )
 
     def _put_statistics(self, rows: np.ndarray, total: Tally, kept: list[Tally]) -> None:
         """From the tally of all the trials, and from those of each part if its trials were kept."""
@@ -88,22 +85,23 @@ class Collector:
                 means = (total.arrays["groups"] / group_sizes(total.trials)).astype(self._request.dtype)
             self._put("mse_groups", ("step", "trial_group"), rows, means.swapaxes(0, 1))
 
-    def _put_references(self, rows: np.ndarray, references: list[dict[str, Any]]) -> None:
-        """What theory knows at each of these rows. NumPy turns the None of an unknown into NaN."""
-        floors = [known["test_mse_floor"] for known in references]
-        if any(floor is not None for floor in floors):
-            self._put("test_mse_floor", (), rows, np.array(floors, float))
-        variances = [known["efficiency_bound"] for known in references]
-        if any(variance is not None for variance in variances):
-            bounds = np.array(variances, float)[:, None] / self._request.checkpoints
-            self._put("efficiency_bound", ("step",), rows, bounds)
-        truths = [known["theta_star"] for known in references]
-        if truths[0] is not None and not self._taken & {"theta_star", "coef"}:
-            self._put("theta_star", ("coef",), rows, np.array(truths, float))
+    def _put_references(self) -> None:
+        """What theory knows of each algorithm at each point."""
+        for index, overview in enumerate(self._plan.overviews):
+            rows = index * len(overview) + np.arange(len(overview))
+            if (floors := overview.reference("test_mse_floor")) is not None:
+                self._put("test_mse_floor", (), rows, floors)
+            if (variances := overview.reference("twosls_variance")) is not None:
+                self._put("efficiency_bound", ("step",), rows, variances[:, None] / self._request.checkpoints)
+            truths = overview.reference("theta_star")
+            if truths is not None and not self._taken & {"theta_star", "coef"}:
+                self._put("theta_star", ("coef",), rows, truths)
 
     def _blank_checkpoints_without_estimate(self) -> None:
         """What was measured in a pilot or a burn-in is a placeholder's error: neither a result nor a loss."""
-        waits = np.array([point.algorithm.rows_without_estimate() for point in self._plan.points], float)
+        waits = np.concatenate(
+            [overview.reference("rows_without_estimate") for overview in self._plan.overviews]
+        )
         too_early = self._request.checkpoints <= waits[:, None]
         if not too_early.any():
             return
@@ -117,14 +115,16 @@ class Collector:
     def _record_levels(self) -> None:
         """As a variable, because joining results keeps the configuration of the first alone."""
         if "coverage" in self._variables and "nominal_coverage" not in self._taken:
-            levels = (getattr(point.algorithm, "level", None) for point in self._plan.points)
-            known = [level if isinstance(level, float) else np.nan for level in levels]
-            self._variables["nominal_coverage"] = Measured((), np.array(known))
+            levels = [overview.reference("level") for overview in self._plan.overviews]
+            unknown = np.full(self._request.grid.size, np.nan)
+            known = [unknown if of_algorithm is None else of_algorithm for of_algorithm in levels]
+            self._variables["nominal_coverage"] = Measured((), np.concatenate(known))
 
     def dataset(self) -> "xr.Dataset":
         """The result, once every part has been added."""
         import xarray as xr
 
+        self._put_references()
         self._blank_checkpoints_without_estimate()
         self._record_levels()
         request = self._request

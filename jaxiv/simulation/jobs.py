@@ -1,4 +1,4 @@
-"""Gathers points into jobs. Algorithms run together, on shared draws, wherever their shapes allow."""
+"""Gathers grid points into jobs. Algorithms run together, on shared draws, wherever their shapes allow."""
 
 from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
@@ -8,170 +8,149 @@ import numpy as np
 
 from jaxiv.algorithms.base import block_step_of
 from jaxiv.core.config import wants_eager
-from jaxiv.core.tracing import signature
 from jaxiv.engine.devices.policy import TINY_BYTES, runs_alone
 from jaxiv.engine.kernel import Kernel
-from jaxiv.engine.precision import at_precision
 from jaxiv.execution.job import Job
-from jaxiv.problems import Problem
-from jaxiv.simulation import probe
+from jaxiv.simulation import columns, probe
+from jaxiv.simulation.batches import Batch
 from jaxiv.simulation.blame import blaming
+from jaxiv.simulation.frontend import Form
 from jaxiv.simulation.kernels import Setup, kernel_of, python_kernel_of
-from jaxiv.simulation.metrics import observer, twosls_variance
-from jaxiv.simulation.points import Point
 from jaxiv.simulation.request import Request
-from jaxiv.simulation.variants import Variants
 
-Record = dict[str, Any]
+SavedJob = dict[str, Any]
+"""What a folder keeps of a job: `Job.record()`."""
 
 
-class AlikePoints(NamedTuple):
-    """The grid points at which one algorithm has the same shapes and the same code."""
+class Cohort(NamedTuple):
+    """The grid points at which one algorithm has the same form, and so the same kernel."""
 
-    algorithm: int
-    points: tuple[int, ...]
-    shapes: probe.Shapes
-    blocks: bool  # whether it takes a block of rows at once
+    form: Form
+    batches: list[Batch]
+    places: np.ndarray  # those of the batches, increasing
+    takes_blocks: bool  # whether it steps through a block of rows at once
 
 
 class PlannedJob(NamedTuple):
     job: Job
-    setup: Setup  # of its first grid point, which is `job.points.min()`
+    setup: Setup  # of one of its grid points
     kernel: Kernel  # row by row, however the job runs it
     shapes: list[probe.Shapes]  # of each algorithm
-    references: dict[tuple[int, int], dict[str, Any]]  # theory, for each algorithm and grid point
 
 
-def groups_of(request: Request, points: list[list[Point]]) -> list[AlikePoints]:
-    variant_at = _variants(request, [point.problem for point in points[0]])
-    found = []
-    for algorithm, own in enumerate(points):
-        alike: dict[Hashable, list[int]] = {}
-        for i, point in enumerate(own):
-            alike.setdefault((variant_at[i], signature(point.algorithm)), []).append(i)
-        for members in alike.values():
-            first = own[members[0]]
-            with blaming(request, [algorithm], members[0]):
-                probe.check_problem(first.problem, first.algorithm)
-                shapes = probe.shapes(first.problem, first.algorithm, request.metrics)
-                offered = block_step_of(first.algorithm, request.policy.habits) is not None
-            found.append(
-                AlikePoints(algorithm, tuple(members), shapes, offered and shapes.state_bytes > TINY_BYTES)
-            )
-    return found
-
-
-def _variants(request: Request, problems: list[Problem]) -> list[Hashable]:
-    """For each grid point, a key that it shares with those whose problems differ only in their leaves."""
-    of_signature: dict[Hashable, Variants] = {}
-    of_problem: dict[int, Hashable] = {}
-    for point, problem in enumerate(problems):
-        if id(problem) not in of_problem:
-            key = signature(problem)
-            variants = of_signature.get(key) or of_signature.setdefault(key, Variants(problem))
-            with blaming(request, [], point):
-                of_problem[id(problem)] = variants, variants.number(problem)
-    return [of_problem[id(problem)] for problem in problems]
+def cohorts_of(request: Request, batches: Sequence[Batch]) -> list[Cohort]:
+    """By algorithm, and then by first place."""
+    cohorts = []
+    for index in range(len(request.algorithms)):
+        batches_of_form: dict[Form, list[Batch]] = {}
+        for batch in batches:
+            batches_of_form.setdefault(batch.forms[index], []).append(batch)
+        for form, members in batches_of_form.items():
+            places = np.sort(np.concatenate([batch.places for batch in members]), kind="stable")
+            with blaming(request, [index], int(places[0])):
+                block_step = block_step_of(members[0].example.algorithms[index], request.policy.habits)
+            takes_blocks = block_step is not None and form.shapes.state_bytes > TINY_BYTES
+            cohorts.append(Cohort(form, members, places, takes_blocks))
+    return cohorts
 
 
 def jobs_of(
-    request: Request, points: list[list[Point]], groups: list[AlikePoints], saved: Sequence[Record] | None
+    request: Request, cohorts: list[Cohort], edition: int, saved: Sequence[SavedJob] | None
 ) -> list[PlannedJob]:
-    """The jobs that a folder has `saved`, if they fit these groups; else the best for them."""
-    if saved is not None and (joined := _as_saved(groups, saved)):
-        return [_planned(request, points, members, record) for members, record in joined]
-    together: dict[Hashable, list[AlikePoints]] = {}
-    for group in groups:
-        apart = group.algorithm if group.shapes.prints_or_raises else None  # it would slow the others
-        key = group.points, runs_alone(group.shapes.state_bytes), group.blocks, apart
-        together.setdefault(key, []).append(group)
-    return [_planned(request, points, members, None) for members in together.values()]
+    """The jobs that a folder has `saved`, if they fit these cohorts; and otherwise the best for them."""
+    if saved is not None and (as_saved := _join_as_saved(cohorts, saved)):
+        return [_plan_job(request, members, edition, record) for members, record in as_saved]
+    return [_plan_job(request, members, edition, None) for members in _join(cohorts)]
 
 
-def _as_saved(
-    groups: list[AlikePoints], saved: Sequence[Record]
-) -> list[tuple[list[AlikePoints], Record]] | None:
-    if len(saved) == len(groups):  # format 1 had a job for each group, and did not list what it held
-        defaults = ({"algorithms": [group.algorithm], "points": group.points} for group in groups)
-        saved = [default | record for default, record in zip(defaults, saved, strict=True)]
-    left = {(group.algorithm, group.points): group for group in groups}
+def _join(cohorts: list[Cohort]) -> list[list[Cohort]]:
+    """Cohorts make one job if they have the same points, and want the same kind of tile."""
+    jobs: dict[Hashable, list[Cohort]] = {}
+    for cohort in cohorts:
+        shapes = cohort.form.shapes
+        apart = cohort.form.algorithm if shapes.prints_or_raises else None  # it would slow the others
+        key = cohort.places.tobytes(), runs_alone(shapes.state_bytes), cohort.takes_blocks, apart
+        jobs.setdefault(key, []).append(cohort)
+    return list(jobs.values())
+
+
+def _join_as_saved(
+    cohorts: list[Cohort], saved: Sequence[SavedJob]
+) -> list[tuple[list[Cohort], SavedJob]] | None:
+    """The cohorts of each saved job, or None unless the saved jobs hold exactly these cohorts."""
+    if len(saved) == len(cohorts):  # format 1 had a job for each cohort, and did not list what it held
+        implied = ({"algorithms": [cohort.form.algorithm], "points": cohort.places} for cohort in cohorts)
+        saved = [default | record for default, record in zip(implied, saved, strict=True)]
+    unclaimed = {(cohort.form.algorithm, cohort.places.tobytes()): cohort for cohort in cohorts}
+    jobs = []
     try:
-        joined = [([left.pop((a, tuple(sorted(r["points"])))) for a in r["algorithms"]], r) for r in saved]
+        for record in saved:
+            places = np.sort(np.asarray(record["points"], np.int64)).tobytes()
+            jobs.append(([unclaimed.pop((index, places)) for index in record["algorithms"]], record))
     except KeyError:
         return None
-    return None if left else joined
+    return None if unclaimed else jobs
 
 
-def _planned(
-    request: Request, points: list[list[Point]], groups: list[AlikePoints], saved: Record | None
-) -> PlannedJob:
-    order = saved["points"] if saved else groups[0].points
-    of_problem: dict[int, tuple[Setup, list[Any], list[Any], list[dict[str, Any]]]] = {}
-    references: dict[Any, Any] = {}
-    rows, setups = [], {}
-    for i in order:
-        own = [points[group.algorithm][i] for group in groups]
-        algorithms = tuple(point.algorithm for point in own)
-        if id(own[0].problem) not in of_problem:
-            observers, known = zip(
-                *(_observed(request, i, *pair) for pair in zip(own, groups, strict=True)), strict=True
-            )
-            setup = Setup.of(own[0].problem, algorithms, observers)
-            of_problem[id(own[0].problem)] = (
-                setup,
-                jax.tree.leaves(setup.source),
-                jax.tree.leaves(observers),
-                list(known),
-            )
-        setup, before, after, theories = of_problem[id(own[0].problem)]
-        setups[i] = setup._replace(algorithms=algorithms)
-        rows.append(before + jax.tree.leaves(algorithms) + after)
-        references |= {(group.algorithm, i): known for group, known in zip(groups, theories, strict=True)}
-    numbers, varies = [], []
-    for column in zip(*rows, strict=True):
-        varies.append(any(leaf is not column[0] and not np.array_equal(leaf, column[0]) for leaf in column))
-        each = [at_precision(leaf, request.dtype) for leaf in (column if varies[-1] else column[:1])]
-        numbers.append(np.stack(each) if varies[-1] else each[0])
-    first, shapes = setups[min(order)], [group.shapes for group in groups]
-    own_keys = points[0][0].setting.edition > 1
-    members = tuple(group.algorithm for group in groups)
-    with blaming(request, members, min(order)):
-        by_rows, _ = kernel_of(first, own_keys)
-        in_blocks = _block_kernel(request, groups, first, own_keys)
+def _plan_job(request: Request, cohorts: list[Cohort], edition: int, saved: SavedJob | None) -> PlannedJob:
+    """Trace the kernel of these cohorts, which have the same points, and gather its params."""
+    algorithms = tuple(cohort.form.algorithm for cohort in cohorts)
+    shapes = [cohort.form.shapes for cohort in cohorts]
+    batches = cohorts[0].batches
+    places = np.asarray(saved["points"]) if saved else cohorts[0].places
+    setup = batches[0].example.setup(algorithms)
+    own_keys = edition > 1
+    with blaming(request, algorithms, int(cohorts[0].places[0])):
+        row_kernel, _ = kernel_of(setup, own_keys)
+        block_kernel = _block_kernel(request, cohorts, setup, own_keys)
+    params, varies = _gather_params(batches, algorithms, places, request.dtype)
     job = Job.of(
-        in_blocks or by_rows,
-        numbers,
+        block_kernel or row_kernel,
+        params,
         varies,
-        order,
-        largest_state=max(one.state_bytes for one in shapes),
-        row_bytes=max(one.row_bytes for one in shapes),
+        places,
+        largest_state=max(of_algorithm.state_bytes for of_algorithm in shapes),
+        row_bytes=max(of_algorithm.row_bytes for of_algorithm in shapes),
         saved=saved,
-        eager=python_kernel_of(first, own_keys) if wants_eager() else None,
-        algorithms=members,
-        **{
-            name: getattr(request, name)
-            for name in ("policy", "trials", "seed", "checkpoints", "keep_trials", "dtype")
-        },
+        eager=python_kernel_of(setup, own_keys) if wants_eager() else None,
+        algorithms=algorithms,
+        policy=request.policy,
+        trials=request.trials,
+        seed=request.seed,
+        checkpoints=request.checkpoints,
+        keep_trials=request.keep_trials,
+        dtype=request.dtype,
     )
-    return PlannedJob(job, first, by_rows, shapes, references)
+    return PlannedJob(job, setup, row_kernel, shapes)
 
 
-def _block_kernel(request: Request, groups: list[AlikePoints], setup: Setup, own_keys: bool) -> Kernel | None:
+def _gather_params(
+    batches: list[Batch], algorithms: Sequence[int], places: np.ndarray, dtype: np.dtype
+) -> tuple[list[np.ndarray], list[bool]]:
+    """The kernel's params, and which of them vary. Those have a leading axis, in the order of `places`."""
+    leaves_by_batch = [jax.tree.leaves(batch.inputs.setup(algorithms)) for batch in batches]
+    counts = [len(batch.places) for batch in batches]
+    order = _order_of(places, batches)
+    params = []
+    varies = []
+    for leaves in zip(*leaves_by_batch, strict=True):
+        param, varied = columns.joined(leaves, counts, dtype)
+        params.append(param[order] if varied else param)
+        varies.append(varied)
+    return params, varies
+
+
+def _order_of(places: np.ndarray, batches: Sequence[Batch]) -> np.ndarray:
+    """Where each of these places is, when the points of the batches are put end to end."""
+    end_to_end = np.concatenate([batch.places for batch in batches])
+    sorter = np.argsort(end_to_end, kind="stable")
+    return sorter[np.searchsorted(end_to_end[sorter], places)]
+
+
+def _block_kernel(request: Request, cohorts: list[Cohort], setup: Setup, own_keys: bool) -> Kernel | None:
     """The kernel that takes several rows at once, if all these algorithms can and no step is watched."""
-    if wants_eager() or any(not group.blocks or group.shapes.prints_or_raises for group in groups):
+    able = all(cohort.takes_blocks and not cohort.form.shapes.prints_or_raises for cohort in cohorts)
+    if wants_eager() or not able:
         return None
     kernel, _ = kernel_of(setup, own_keys, request.policy.habits)
     return None if kernel.needs_plain_loops else kernel
-
-
-def _observed(request: Request, place: int, point: Point, group: AlikePoints) -> tuple[Any, dict[str, Any]]:
-    seed = np.uint32(request.seed)
-    with blaming(request, [group.algorithm], place):
-        observe, floor = observer(
-            point.problem, point.algorithm, group.shapes.has_gamma, seed, request.metrics
-        )
-        variance = twosls_variance(point.problem, point.algorithm, lambda: point.setting.moments)
-    star = point.problem.truth().theta if group.shapes.fixed_truth else None
-    known = {"test_mse_floor": floor, "efficiency_bound": variance, "theta_star": star}
-    identification = request.reports_unidentified(point.setting.edition)
-    return observe.replace(paths=request.keep_paths, identification=identification), known

@@ -1,4 +1,8 @@
-"""Traces a problem, its algorithms and their observers into the engine's `Kernel`."""
+"""Traces a problem, its algorithms and their observers into the engine's `Kernel`.
+
+A kernel's state is a list: the problem's own state, and then each algorithm's. Between steps, random keys
+in it are held as plain words.
+"""
 
 import functools
 from collections.abc import Sequence
@@ -19,163 +23,89 @@ from jaxiv.engine.devices.policy import STRIDE
 from jaxiv.engine.kernel import Kernel, Observation
 from jaxiv.engine.random import keys, noise
 from jaxiv.engine.rows import first_state
-from jaxiv.problems import Problem
-from jaxiv.problems.base import source_of
 from jaxiv.simulation.metrics import Observer
 
-T, WORD = np.zeros(()), np.uint32(0)  # stand in for a step, and for a seed or a trial
+# A trace needs only the types of its arguments.
+ANY_STEP = np.zeros(())
+ANY_WORD = np.uint32(0)  # a seed, or the number of a trial
 
 
 class Setup(NamedTuple):
-    """One grid point. Its leaves are the kernel's numbers."""
+    """All that one kernel is traced from, at one grid point. Its leaves are the kernel's params."""
 
     source: Source
     algorithms: tuple[Algorithm, ...]
     observers: tuple[Observer, ...]
 
-    @classmethod
-    def of(cls, problem: Problem, algorithms: Sequence[Algorithm], observers: Sequence[Observer]) -> "Setup":
-        return cls(source_of(problem, reads_of(algorithms)), tuple(algorithms), tuple(observers))
-
-    def places(self, algorithm: int) -> slice:
-        """Where one algorithm's numbers are among all."""
-        first = len(jax.tree.leaves((self.source, self.algorithms[:algorithm])))
-        return slice(first, first + len(jax.tree.leaves(self.algorithms[algorithm])))
+    def positions(self, member: int) -> slice:
+        """Where the leaves of one of its algorithms are among the params."""
+        first = len(jax.tree.leaves((self.source, self.algorithms[:member])))
+        return slice(first, first + len(jax.tree.leaves(self.algorithms[member])))
 
 
 def reads_of(algorithms: Sequence[Algorithm]) -> tuple[str, ...]:
+    """The fields of a row that any of these algorithms reads."""
     return tuple(name for name in Row._fields if any(name in algorithm.reads for algorithm in algorithms))
 
 
 def kernel_of(setup: Setup, own_keys: bool = True, blocks: str | None = None) -> tuple[Kernel, list[Any]]:
-    """The kernel, and its numbers: the setup's leaves, then any tracers that its functions close over.
+    """The kernel, and its params: the setup's leaves, then any tracers that its functions close over.
 
-    `own_keys` is false only to carry on a run of the first release, whose trials shared an algorithm's key.
-    With `blocks`, a backend, it steps by the algorithms' `block_step` for that backend.
+    Args:
+        setup: What to trace.
+        own_keys: False only to carry on a run of the first release, whose trials shared an algorithm's key.
+        blocks: A backend, if the kernel is to step by the algorithms' `block_step` for that backend.
     """
-    start = trace(_start, setup, WORD, WORD, row=drawing(setup.source).shapes, own_keys=own_keys)
+    start = _traced_start(setup, own_keys)
+    randomness = randomness_like(setup.source)
     if blocks:
-        randomness = jax.eval_shape(lambda one: jnp.stack([one] * STRIDE), randomness_like(setup.source))
-        step = trace(_block, setup, start.shapes, randomness, np.zeros(STRIDE), backend=blocks)
+        randomness = jax.eval_shape(lambda of_step: jnp.stack([of_step] * STRIDE), randomness)
+        step = trace(_block_step, setup, start.shapes, randomness, np.zeros(STRIDE), backend=blocks)
     else:
-        step = trace(_step, setup, start.shapes, randomness_like(setup.source), T)
-    observe = trace(_observe, setup, start.shapes, T, WORD, WORD)
-    observations = tuple(
-        Observation(i, name) for i, seen in enumerate(observe.shapes) for name in sorted(seen)
-    )
-    numbers, traces = jax.tree.leaves(setup), [start, step, observe]
-    captured = jax.tree.leaves(traces)
-    graphs = [_taking(traces, i, len(numbers)) if captured else one.graph for i, one in enumerate(traces)]
+        step = trace(_step, setup, start.shapes, randomness, ANY_STEP)
+    observe = trace(_observe, setup, start.shapes, ANY_STEP, ANY_WORD, ANY_WORD)
+
+    leaves = jax.tree.leaves(setup)
+    traces = [start, step, observe]
+    start_graph, step_graph, observe_graph = (_taking_captured(traces, i, len(leaves)) for i in range(3))
     kernel = Kernel(
-        start=graphs[0],
-        step=graphs[1],
-        observe=graphs[2],
-        observations=observations,
+        start=start_graph,
+        step=step_graph,
+        observe=observe_graph,
+        observations=tuple(
+            Observation(member, name) for member, names in enumerate(observe.shapes) for name in sorted(names)
+        ),
         normals=setup.source.normals,
         num_problem_leaves=len(jax.tree.leaves(start.shapes[0])),
         stride=STRIDE if blocks else 1,
     )
     for graph in kernel.graphs:
         keys.refuse_rbg(graph)
-    return kernel, numbers + captured
+    return kernel, leaves + jax.tree.leaves(traces)
 
 
 def python_kernel_of(setup: Setup, own_keys: bool) -> PythonKernel:
     """The functions behind `kernel_of(setup)`, to be called on concrete numbers."""
     row = drawing(setup.source).shapes
-    with_numbers = functools.partial(jax.tree.unflatten, jax.tree.structure(setup))
-    as_states = trace(_start, setup, WORD, WORD, row=row, own_keys=own_keys).results.unflatten
+    as_setup = functools.partial(jax.tree.unflatten, jax.tree.structure(setup))
+    as_states = _traced_start(setup, own_keys).results.unflatten
 
-    def start(numbers: list[Any], seed: jax.Array, trial: jax.Array) -> list[jax.Array]:
-        return jax.tree.leaves(_start(with_numbers(numbers), seed, trial, row, own_keys))
+    def start(params: list[Any], seed: jax.Array, trial: jax.Array) -> list[jax.Array]:
+        return jax.tree.leaves(_start(as_setup(params), seed, trial, row, own_keys))
 
-    def step(numbers: list[Any], state: list[Any], randomness: jax.Array, t: jax.Array) -> list[jax.Array]:
-        states, _ = _step(with_numbers(numbers), as_states(state), randomness, t)
+    def step(params: list[Any], state: list[Any], randomness: jax.Array, t: jax.Array) -> list[jax.Array]:
+        states, _ = _step(as_setup(params), as_states(state), randomness, t)
         return jax.tree.leaves(states)
 
-    def observe(numbers: list[Any], state: list[Any], *stream: jax.Array) -> list[jax.Array]:
-        return jax.tree.leaves(_observe(with_numbers(numbers), as_states(state), *stream))
+    def observe(params: list[Any], state: list[Any], *t_seed_trial: jax.Array) -> list[jax.Array]:
+        return jax.tree.leaves(_observe(as_setup(params), as_states(state), *t_seed_trial))
 
     return PythonKernel(start, step, observe)
 
 
 def drawing(source: Source) -> Traced:
-    """One row, from its randomness."""
+    """The trace of one row, from its randomness."""
     return trace(_draw, source, randomness_like(source))
-
-
-def checked_step(algorithm: Algorithm, state: Tree, row: Row, t: jax.Array) -> Tree:
-    """`step` on the fields that it says it reads, refused if it changes the form of the state."""
-    return _alike(
-        f"{type(algorithm).__name__}.step", state, algorithm.step(state, _only(algorithm.reads, row), t)
-    )
-
-
-def _alike(name: str, state: Tree, new: Tree) -> Tree:
-    new = strongly_typed(new)
-    before, after = (jax.tree.map(lambda a: f"{a.dtype.name}{list(a.shape)}", tree) for tree in (state, new))
-    if jax.tree.flatten(before) != jax.tree.flatten(after):
-        raise InputError(
-            f"{name} must return a state like the one it gets: it got {before} and returned {after}"
-        )
-    return new
-
-
-def _draw(source: Source, randomness: jax.Array) -> Row:
-    return source.draw(randomness)
-
-
-def _start(setup: Setup, seed: jax.Array, trial: jax.Array, row: Row, own_keys: bool) -> list[Tree]:
-    """The problem's state, and then each algorithm's."""
-    states = [first_state(setup.source, seed, trial)]
-    for algorithm in setup.algorithms:
-        state = strongly_typed(algorithm.init(row.x.size, row.z.size))
-        states.append(keys.for_trial(algorithm, state, row, seed, trial) if own_keys else state)
-    return keys.as_words(states)
-
-
-def _step(setup: Setup, held: list[Tree], randomness: jax.Array, t: jax.Array) -> tuple[list[Tree], Row]:
-    of_problem, *states = keys.as_keys(held)
-    moved, row = setup.source.advance(of_problem, randomness, t)
-    new = [checked_step(a, state, row, t) for a, state in zip(setup.algorithms, states, strict=True)]
-    return keys.as_words([_alike("advance", of_problem, moved), *new]), _only(reads_of(setup.algorithms), row)
-
-
-def _block(
-    setup: Setup, held: list[Tree], randomness: jax.Array, t: jax.Array, backend: str
-) -> tuple[list[Tree], Row]:
-    """`_step` for several steps. Those with a t of 0 are skipped."""
-    of_problem, *states = keys.as_keys(held)
-    source, taken, t = setup.source, t > 0, jnp.where(t > 0, t, jnp.maximum(t.max(), 1))
-
-    def advance(state: Tree, now: Any) -> tuple[Tree, Row]:
-        moved, row = source.advance(state, *now[:2])
-        return where(now[2], _alike("advance", state, moved), state), row
-
-    if source.independent:
-        rows = jax.vmap(source.draw)(randomness)
-    else:
-        of_problem, rows = jax.lax.scan(advance, of_problem, (randomness, t, taken))
-    rows = _only(reads_of(setup.algorithms), rows)
-    padded = jax.tree.map(lambda a: jnp.where(taken.reshape(-1, *(1,) * (a.ndim - 1)), a, 0), rows)
-    new = []
-    for algorithm, state in zip(setup.algorithms, states, strict=True):
-        step: Any = algorithm.block_step(backend)
-        name = f"{type(algorithm).__name__}.block_step"
-        new.append(_alike(name, state, step(state, _only(algorithm.reads, padded), t)))
-    return keys.as_words([of_problem, *new]), padded
-
-
-def _observe(setup: Setup, held: list[Tree], *stream: jax.Array) -> list[dict[str, jax.Array]]:
-    of_problem, *states = keys.as_keys(held)
-    each = zip(setup.observers, setup.algorithms, states, strict=True)
-    return [
-        observer(algorithm, setup.source, of_problem, state, *stream) for observer, algorithm, state in each
-    ]
-
-
-def _only(fields: Sequence[str], row: Row) -> Row:
-    return Row(*(value if name in fields else None for name, value in row._asdict().items()))
 
 
 def randomness_like(source: Source) -> Any:
@@ -183,14 +113,121 @@ def randomness_like(source: Source) -> Any:
     return np.zeros(source.normals) if source.normals else noise.key_shape()
 
 
-def _taking(traces: list[Traced], which: int, numbers: int) -> Graph:
-    """One of these graphs, taking what all of them closed over right after the numbers."""
-    graph = traces[which].graph
-    given = [
-        shape_of(graph.types[i]) for i in graph.inputs[: len(graph.inputs) - len(traces[which].captured)]
+def checked_step(algorithm: Algorithm, state: Tree, row: Row, t: jax.Array) -> Tree:
+    """`step` on the fields that it says it reads, refused if it changes the form of the state."""
+    new_state = algorithm.step(state, _only(algorithm.reads, row), t)
+    return _same_form(f"{type(algorithm).__name__}.step", state, new_state)
+
+
+def _same_form(method: str, state: Tree, new_state: Tree) -> Tree:
+    """The `new_state` that a method returned, if it can be the carry of a loop that began with `state`."""
+
+    def form(tree: Tree) -> Tree:
+        return jax.tree.map(lambda leaf: f"{leaf.dtype.name}{list(leaf.shape)}", tree)
+
+    new_state = strongly_typed(new_state)
+    if jax.tree.flatten(form(state)) != jax.tree.flatten(form(new_state)):
+        raise InputError(
+            f"{method} must return a state like the one it gets: it got {form(state)} and returned "
+            f"{form(new_state)}"
+        )
+    return new_state
+
+
+def _draw(source: Source, randomness: jax.Array) -> Row:
+    return source.draw(randomness)
+
+
+def _traced_start(setup: Setup, own_keys: bool) -> Traced:
+    return trace(_start, setup, ANY_WORD, ANY_WORD, row=drawing(setup.source).shapes, own_keys=own_keys)
+
+
+def _start(setup: Setup, seed: jax.Array, trial: jax.Array, row: Row, own_keys: bool) -> list[Tree]:
+    """The states before the first row."""
+    states = [first_state(setup.source, seed, trial)]
+    for algorithm in setup.algorithms:
+        state = strongly_typed(algorithm.init(row.x.size, row.z.size))
+        states.append(keys.for_trial(algorithm, state, row, seed, trial) if own_keys else state)
+    return keys.as_words(states)
+
+
+def _step(setup: Setup, states: list[Tree], randomness: jax.Array, t: jax.Array) -> tuple[list[Tree], Row]:
+    """The states after one row, and the fields of that row that the algorithms read."""
+    problem_state, *algorithm_states = keys.as_keys(states)
+    new_problem_state, row = setup.source.advance(problem_state, randomness, t)
+    new_states = [
+        checked_step(algorithm, state, row, t)
+        for algorithm, state in zip(setup.algorithms, algorithm_states, strict=True)
+    ]
+    new_problem_state = _same_form("advance", problem_state, new_problem_state)
+    return keys.as_words([new_problem_state, *new_states]), _only(reads_of(setup.algorithms), row)
+
+
+def _block_step(
+    setup: Setup, states: list[Tree], randomness: jax.Array, t: jax.Array, backend: str
+) -> tuple[list[Tree], Row]:
+    """`_step` for several rows at once. Those with a t of 0 are skipped, and become rows of zeros."""
+    problem_state, *algorithm_states = keys.as_keys(states)
+    taken = t > 0
+    t = jnp.where(taken, t, jnp.maximum(t.max(), 1))  # a schedule need not be finite at 0
+    problem_state, rows = _draw_block(setup.source, problem_state, randomness, t, taken)
+
+    def zero_skipped(column: jax.Array) -> jax.Array:
+        return jnp.where(jnp.expand_dims(taken, range(1, column.ndim)), column, 0)
+
+    rows = jax.tree.map(zero_skipped, _only(reads_of(setup.algorithms), rows))
+    new_states = []
+    for algorithm, state in zip(setup.algorithms, algorithm_states, strict=True):
+        block_step: Any = algorithm.block_step(backend)
+        new_state = block_step(state, _only(algorithm.reads, rows), t)
+        new_states.append(_same_form(f"{type(algorithm).__name__}.block_step", state, new_state))
+    return keys.as_words([problem_state, *new_states]), rows
+
+
+def _draw_block(
+    source: Source, state: Tree, randomness: jax.Array, t: jax.Array, taken: jax.Array
+) -> tuple[Tree, Row]:
+    """The problem's state after the steps that are `taken`, and a row for every step."""
+    if source.independent:
+        return state, jax.vmap(source.draw)(randomness)
+
+    def advance(state: Tree, of_step: tuple[jax.Array, ...]) -> tuple[Tree, Row]:
+        randomness, t, taken = of_step
+        new_state, row = source.advance(state, randomness, t)
+        return where(taken, _same_form("advance", state, new_state), state), row
+
+    return jax.lax.scan(advance, state, (randomness, t, taken))
+
+
+def _observe(
+    setup: Setup, states: list[Tree], t: jax.Array, seed: jax.Array, trial: jax.Array
+) -> list[dict[str, jax.Array]]:
+    """What is measured on each algorithm."""
+    problem_state, *algorithm_states = keys.as_keys(states)
+    members = zip(setup.observers, setup.algorithms, algorithm_states, strict=True)
+    return [
+        observer(algorithm, setup.source, problem_state, state, t, seed, trial)
+        for observer, algorithm, state in members
     ]
 
-    def call(first: list[Any], bound: list[Traced], rest: list[Any]) -> Any:
-        return bound[which](first, rest)
 
-    return record(call, given[:numbers], jax.tree.map(shape_of, traces), given[numbers:]).graph
+def _only(fields: Sequence[str], row: Row) -> Row:
+    """With None in the other fields."""
+    return Row(*(value if name in fields else None for name, value in row._asdict().items()))
+
+
+def _taking_captured(traces: list[Traced], which: int, num_leaves: int) -> Graph:
+    """The graph of one of these traces, which takes the tracers that any of them closed over.
+
+    They come right after the setup's leaves, so that all three graphs take the same params.
+    """
+    graph = traces[which].graph
+    if not jax.tree.leaves(traces):
+        return graph
+    num_arguments = len(graph.inputs) - len(traces[which].captured)
+    arguments = [shape_of(graph.types[value]) for value in graph.inputs[:num_arguments]]
+
+    def call(leaves: list[Any], with_captured: list[Traced], rest: list[Any]) -> Any:
+        return with_captured[which](leaves, rest)
+
+    return record(call, arguments[:num_leaves], jax.tree.map(shape_of, traces), arguments[num_leaves:]).graph

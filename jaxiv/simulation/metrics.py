@@ -1,53 +1,25 @@
 """What is measured on one stream at a checkpoint."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from jaxiv import theory
 from jaxiv.algorithms import Algorithm
-from jaxiv.core import checks
-from jaxiv.core.arithmetic import ceil_div
 from jaxiv.core.effects import map_silently
 from jaxiv.core.errors import InputError
-from jaxiv.core.linalg import pseudo_inverse
 from jaxiv.core.spec import Spec, field
-from jaxiv.core.tracing import compiled
-from jaxiv.core.types import ArrayLike, Estimate, Moments, Row, Source, Tree
+from jaxiv.core.types import ArrayLike, Estimate, Row, Source, Tree
 from jaxiv.engine.random import noise
-from jaxiv.problems import Problem, StatefulProblem
-from jaxiv.problems.base import source_of
+from jaxiv.problems import Problem
+from jaxiv.simulation.holdout import HELD_OUT_ROWS, TestSet
 
 Metric = Callable[[Estimate, Problem], jax.Array]
-HELD_OUT_ROWS = 400  # as in the paper's test set
-TEST_SLOTS = (
-    128  # a test row's normals are rounded up to a multiple of this, so that problems share a program
-)
-TEST_TRIAL = np.uint32(2**32 - 1)  # the test rows are drawn as this trial, which no run reaches
 # A trial has diverged beyond this error. Both precisions share it, so that they count the same trials.
 BLOWN_UP = float(np.finfo(np.float32).max)
-
-
-class TestSet(NamedTuple):
-    """Held-out rows, reduced: the MSE of coefficients w is `least + (w - best)' gram (w - best)`."""
-
-    best: ArrayLike
-    gram: ArrayLike
-    least: ArrayLike
-
-    @classmethod
-    def of(cls, features: ArrayLike, y: ArrayLike) -> "TestSet":
-        gram = features.T @ features / len(y)
-        best = pseudo_inverse(gram) @ (y @ features / len(y))
-        return cls(best, gram, ((y - features @ best) ** 2).mean())
-
-    def mse(self, w: ArrayLike) -> ArrayLike:
-        gap = w - self.best
-        return self.least + gap @ self.gram @ gap
 
 
 class _Moved:
@@ -84,7 +56,7 @@ class Observer(Spec):
         self,
         algorithm: Algorithm,
         source: Source,
-        of_problem: Tree,
+        problem_state: Tree,
         state: Tree,
         t: jax.Array,
         seed: jax.Array,
@@ -94,7 +66,7 @@ class Observer(Spec):
         estimate = Estimate(*algorithm.estimate(state))
         theta = estimate.theta
         gamma = None if algorithm.first_stage_function() else estimate.gamma
-        moved_theta = source.theta(of_problem, t)  # None where theta* stays put
+        moved_theta = source.theta(problem_state, t)  # None where theta* stays put
         if moved_theta is not None and jnp.shape(moved_theta) != jnp.shape(self.truth.theta):
             raise InputError(f"theta_at must give the shape of theta_star, got {jnp.shape(moved_theta)}")
         theta_star = self.truth.theta if moved_theta is None else moved_theta
@@ -111,7 +83,7 @@ class Observer(Spec):
                 observed["coverage"] = (jnp.abs(theta - theta_star) < half_width).astype(float)
         else:
             randomness = noise.randomness(seed, trial, HELD_OUT_ROWS, source.normals, noise.HELD_OUT)
-            rows = map_silently(lambda of_row: source.held_out(of_problem, of_row, t), randomness)
+            rows = map_silently(lambda of_row: source.held_out(problem_state, of_row, t), randomness)
             observed |= self._function_metrics(algorithm.regression() or jnp.vdot, theta, theta_star, rows)
         if half_width is not None:
             observed["width"] = 2 * half_width
@@ -179,49 +151,3 @@ class Observer(Spec):
             products = sum((total**2 - squares).sum() for total, squares in sums)
             observed["grad_norm_sq"] = products / (n * (n - 1))
         return observed
-
-
-def observer(
-    problem: Problem,
-    algorithm: Algorithm,
-    has_gamma: bool,
-    seed: Any,
-    metrics: tuple[tuple[str, Metric], ...],
-) -> tuple[Observer, ArrayLike]:
-    """The observer of this pair; and the floor of its test MSE, for a linear model on independent rows."""
-    truth = problem.truth()
-    untested = Observer.of(problem, metrics)
-    if algorithm.regression() is not None or truth.theta is None or isinstance(problem, StatefulProblem):
-        return untested, None
-    source = source_of(problem)
-    # The hash is slow to compile. With its slots rounded up, one compilation serves most problems.
-    randomness = _test_randomness(seed, TEST_SLOTS * ceil_div(source.normals, TEST_SLOTS))
-    z, x, y, mean_x = compiled(_test_rows, problem, source, randomness)
-    if not checks.traced(y):
-        z, x, y, mean_x = jax.tree.map(lambda a: np.asarray(a, np.float64), (z, x, y, mean_x))
-    if mean_x is None:
-        mean_x = z @ checks.namespace(z).linalg.lstsq(z, x)[0]
-    # Y is predicted from Z alone: by the algorithm's own first stage, or else by the true one.
-    test = TestSet.of(z if has_gamma else mean_x, y)
-    limit = problem.limit() if "x2" in algorithm.reads else None
-    floor = ((y - mean_x @ truth.theta) ** 2).mean()
-    return untested.replace(test=test, limit=limit), floor
-
-
-@jax.jit(static_argnums=1)
-def _test_randomness(seed: jax.Array, slots: int) -> jax.Array:
-    """The randomness of the test rows, which depends on the seed alone."""
-    return noise.randomness(seed, jnp.asarray(TEST_TRIAL), HELD_OUT_ROWS, slots, noise.HELD_OUT)
-
-
-def _test_rows(problem: Problem, source: Source, randomness: jax.Array) -> tuple[Any, ...]:
-    z, x, y, _ = map_silently(source.draw, randomness[:, : source.normals] if source.normals else randomness)
-    return z, x, y, map_silently(problem.mean_x, z)
-
-
-def twosls_variance(problem: Problem, algorithm: Algorithm, moments: Callable[[], Moments]) -> ArrayLike:
-    """The steps times the mean squared error of 2SLS, or None where the error cannot be set against it."""
-    factor = theory.long_run_factor(problem)
-    if algorithm.regression() is not None or problem.truth().theta is None or factor is None:
-        return None
-    return factor * theory.efficiency_bound(moments(), 1)

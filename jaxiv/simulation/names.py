@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from jaxiv.core.errors import InputError
 from jaxiv.simulation.metrics import Metric
 from jaxiv.simulation.probe import Shapes
+from jaxiv.storage.trials import PATHS
 
 MEANINGS = {
     "mse": "mean squared error",
@@ -77,6 +78,13 @@ def check_distinct(
             f"the swept field {key!r} would share its name with {other} in the result; "
             f'sweep it as "algorithm.{key}"'
         )
+
+
+def check_paths(swept: Iterable[str], metrics: Iterable[tuple[str, Metric]], keep_paths: bool) -> None:
+    """The names of the paths give way to the user's, unless the paths are asked for."""
+    taken = {*swept, *dict(metrics)} & set(PATHS)
+    if keep_paths and taken:
+        raise InputError(f"keep_paths=True needs the name {min(taken)!r}; rename your metric or field")
 
 
 def _names_in_result(shapes: Sequence[Shapes], keep_trials: bool, has_vectors: bool) -> set[str]:

@@ -1,6 +1,8 @@
 """`Request`: the arguments of `simulate` or `sweep`, checked."""
 
 import dataclasses
+import itertools
+import math
 import os
 from collections.abc import Mapping, Sequence
 from typing import Any, TypedDict
@@ -18,10 +20,11 @@ from jaxiv.problems import Problem
 from jaxiv.simulation.grid import Grid
 from jaxiv.simulation.metrics import Metric
 from jaxiv.simulation.names import named_metrics
+from jaxiv.simulation.probe import check_types
 
 Algorithms = Algorithm | Sequence[Algorithm] | Mapping[str, Algorithm]
 TRIALS = 1024
-PER_DECADE = 10
+PER_DECADE = 10  # default checkpoints
 
 
 class Options(TypedDict, total=False):
@@ -40,6 +43,8 @@ class Options(TypedDict, total=False):
 
 @dataclasses.dataclass(frozen=True)
 class Request:
+    """What a user asked for. Only `rollout` may have traced numbers in it."""
+
     problem: Problem
     algorithms: dict[str, Algorithm]
     labelled: bool  # whether the result has an `algorithm` dimension
@@ -56,9 +61,18 @@ class Request:
     overwrite: bool
     keep_paths: bool = False
 
+    def algorithm(self, index: int) -> Algorithm:
+        return list(self.algorithms.values())[index]
+
     @property
     def points(self) -> int:
+        """How many pairs of an algorithm and a grid point there are."""
         return len(self.algorithms) * self.grid.size
+
+    @property
+    def seed_word(self) -> Any:
+        """The seed as kernels take it."""
+        return self.seed if checks.traced(self.seed) else np.uint32(self.seed)
 
     def reports_unidentified(self, edition: int) -> bool:
         """The variable gives way to a user's of its name, and a run saved without it carries on so."""
@@ -79,22 +93,30 @@ def checked_request(
     if keep_paths and not keep_trials:
         raise InputError("keep_paths=True keeps each trial's path, so it needs keep_trials=True")
     return Request(
-        problem,
-        label(algorithm),
-        not isinstance(algorithm, Algorithm),
-        grid,
-        steps,
-        checks.count("trials", trials, high=noise.MAX_TRIALS),
-        checks.count("seed", seed, 0, noise.MAX_SEED),
-        checkpoints_for(steps, options.get("checkpoints")),
-        named_metrics(options.get("metrics")),
-        keep_trials,
-        checks.precision(options.get("dtype", "float32")),
-        policy,
-        options.get("out"),
-        checks.flag("overwrite", options.get("overwrite", False)),
-        keep_paths,
+        problem=problem,
+        algorithms=label(algorithm),
+        labelled=not isinstance(algorithm, Algorithm),
+        grid=grid,
+        steps=steps,
+        trials=checks.count("trials", trials, high=noise.MAX_TRIALS),
+        seed=checks.count("seed", seed, 0, noise.MAX_SEED),
+        checkpoints=checkpoints_for(steps, options.get("checkpoints")),
+        metrics=named_metrics(options.get("metrics")),
+        keep_trials=keep_trials,
+        dtype=checks.precision(options.get("dtype", "float32")),
+        policy=policy,
+        out=options.get("out"),
+        overwrite=checks.flag("overwrite", options.get("overwrite", False)),
+        keep_paths=keep_paths,
     )
+
+
+def one_point_request(
+    problem: Problem, algorithm: Algorithm, steps: int, trials: int, seed: int, options: Options
+) -> Request:
+    """The request of `rollout` or `tune`, which take one algorithm and no grid."""
+    check_types(problem, algorithm)
+    return checked_request(problem, algorithm, Grid({}), steps, trials, seed, options)
 
 
 def checked_policy(policy: Any) -> Policy:
@@ -106,12 +128,13 @@ def checked_policy(policy: Any) -> Policy:
 def checkpoints_for(steps: int, checkpoints: Any) -> np.ndarray:
     """The steps to measure at. The default ones do not move when a run is extended."""
     if checkpoints is None:
-        stops = np.round(10 ** (np.arange(PER_DECADE * 10) / PER_DECADE))
+        decades = math.ceil(math.log10(noise.MAX_STEPS))
+        stops = np.round(10 ** (np.arange(PER_DECADE * decades) / PER_DECADE))
     elif not np.iterable(checkpoints):
         most = limits.CHECKPOINTS if steps > limits.CHECKPOINTS else None  # a step is measured only once
-        many = checks.count("checkpoints", checkpoints, high=most)
-        every = many > 25 * steps  # so many on a log scale leave no step out
-        stops = np.arange(1.0, steps) if every else np.round(np.geomspace(steps, 1, many))
+        count = checks.count("checkpoints", checkpoints, high=most)
+        every_step = count > 25 * steps  # so many on a log scale leave no step out
+        stops = np.arange(1.0, steps) if every_step else np.round(np.geomspace(steps, 1, count))
     else:
         checks.count("the number of checkpoints", checks.length(checkpoints), 0, limits.CHECKPOINTS)
         stops = np.array([checks.count("each checkpoint", stop, high=steps) for stop in checkpoints])
@@ -134,6 +157,7 @@ def label(algorithms: Any) -> dict[str, Algorithm]:
 
 
 def default_name(algorithm: Any) -> str:
+    """What an algorithm is called in a result, unless the user names it."""
     inner = getattr(algorithm, "algorithm", None)
     name = "2SLS" if type(algorithm) is TwoSLS else type(algorithm).__name__
     if isinstance(inner, Algorithm):
@@ -143,8 +167,8 @@ def default_name(algorithm: Any) -> str:
 
 def distinct(names: Sequence[str]) -> list[str]:
     """Repeated names get a number."""
-    out: list[str] = []
+    unique_names: list[str] = []
     for name in names:
-        candidates = (name if i == 1 else f"{name} {i}" for i in range(1, len(names) + 2))
-        out.append(next(c for c in candidates if c not in out))
-    return out
+        candidates = itertools.chain([name], (f"{name} {number}" for number in itertools.count(2)))
+        unique_names.append(next(candidate for candidate in candidates if candidate not in unique_names))
+    return unique_names

@@ -1,5 +1,6 @@
 """The pure function beneath `simulate`."""
 
+import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -12,17 +13,13 @@ from jaxiv.core import checks
 from jaxiv.core.errors import InputError
 from jaxiv.core.tracing import one_call
 from jaxiv.engine.devices.dispatch import PointScan, dispatch_trials
-from jaxiv.engine.devices.footprint import Footprint
 from jaxiv.engine.devices.policy import Policy
 from jaxiv.engine.devices.tiling import Mode, choose_tile
-from jaxiv.engine.kernel import Kernel
-from jaxiv.engine.random import noise
 from jaxiv.problems import Problem
-from jaxiv.simulation import probe
-from jaxiv.simulation.kernels import Setup, kernel_of
-from jaxiv.simulation.metrics import Metric, observer
-from jaxiv.simulation.names import named_metrics
-from jaxiv.simulation.request import checkpoints_for
+from jaxiv.simulation.frontend import FrontEnd
+from jaxiv.simulation.metrics import Metric
+from jaxiv.simulation.one_point import OnePoint
+from jaxiv.simulation.request import Options, Request, one_point_request
 
 
 @one_call()
@@ -59,56 +56,57 @@ def rollout(
         shape (checkpoint, trial, coef). A diverged trial has an infinite "sq_error", and adds nothing to
         any derivative.
     """
-    stops = checkpoints_for(checks.count("steps", steps, high=noise.MAX_STEPS), checkpoints)
-    if np.ndim(trials) == 0:
-        trials = jnp.arange(checks.count("trials", trials, high=noise.MAX_TRIALS), dtype=jnp.uint32)
-    chosen = jnp.asarray(trials)
-    if chosen.ndim != 1 or not chosen.size or chosen.dtype.kind not in "iu":
-        raise InputError(f"trials must be a count or a vector of whole numbers, got shape {chosen.shape}")
-    seed = (
-        seed.astype(jnp.uint32)
-        if checks.traced(seed)
-        else np.uint32(checks.count("seed", seed, 0, noise.MAX_SEED))
+    trial_numbers = None if np.ndim(trials) == 0 else _checked_trial_numbers(trials)
+    options = Options(
+        checkpoints=checkpoints,
+        metrics=metrics,
+        dtype=jnp.result_type(float),
+        policy=Policy(threads=1, devices=1) if policy is None else policy,
     )
-    named = named_metrics(metrics)
-    algorithm = probe.resolve(problem, algorithm, int(stops[-1]))
-    shapes = probe.shapes(problem, algorithm, named)
-    observe, _ = observer(problem, algorithm, shapes.has_gamma, seed, named)
-    kernel, params = kernel_of(Setup.of(problem, [algorithm], [observe]))
-    policy = policy or Policy(threads=1, devices=1)
-    footprint = Footprint.of_one_point(kernel, shapes.state_bytes, shapes.row_bytes)
-    typed = [
-        jnp.asarray(param, kernel.start.types[value].dtype)
-        for param, value in zip(params, kernel.start_inputs.params, strict=True)
-    ]
-    seen = _observe(kernel, tuple(stops.tolist()), footprint, policy, typed, seed, chosen.astype(jnp.uint32))
-    seen["sq_error"] = jnp.where(seen["diverged"], jnp.inf, seen["sq_error"])
-    return {name: jnp.moveaxis(values, -1, 1) for name, values in seen.items()}
+    count: Any = trials if trial_numbers is None else len(trial_numbers)
+    if checks.traced(seed):
+        request = one_point_request(problem, algorithm, steps, count, 0, options)
+        request = dataclasses.replace(request, seed=seed.astype(jnp.uint32))
+    else:
+        request = one_point_request(problem, algorithm, steps, count, seed, options)
+    point = OnePoint.of(FrontEnd(request))
+    if trial_numbers is None:
+        trial_numbers = jnp.arange(request.trials, dtype=jnp.uint32)
+
+    observed = _observe(request, point, trial_numbers)
+    observed["sq_error"] = jnp.where(observed["diverged"], jnp.inf, observed["sq_error"])
+    return {name: jnp.moveaxis(values, -1, 1) for name, values in observed.items()}
 
 
-def _observe(
-    kernel: Kernel,
-    stops: tuple[int, ...],
-    footprint: Footprint,
-    policy: Policy,
-    params: list[jax.Array],
-    seed: Any,
-    trials: jax.Array,
-) -> dict[str, jax.Array]:
+def _checked_trial_numbers(trials: Any) -> jax.Array:
+    numbers = jnp.asarray(trials)
+    if numbers.ndim != 1 or not numbers.size or numbers.dtype.kind not in "iu":
+        raise InputError(f"trials must be a count or a vector of whole numbers, got shape {numbers.shape}")
+    return numbers.astype(jnp.uint32)
+
+
+def _observe(request: Request, point: OnePoint, trials: jax.Array) -> dict[str, jax.Array]:
     """Each observation as (stop, ..., trial): from the dispatcher, or as part of the caller's own trace."""
+    kernel = point.kernel
+    stops = tuple(request.checkpoints.tolist())
+    params = [
+        jnp.asarray(param, kernel.start.types[value].dtype)
+        for param, value in zip(point.params, kernel.start_inputs.params, strict=True)
+    ]
     # Under `jit` even a fresh array is a tracer, so this also notices a trace that no argument comes from.
-    if checks.traced((params, seed, trials, jnp.arange(1))):
-        shape = choose_tile(policy, kernel, footprint, Mode.REVERSE, len(trials), stops=stops)
-        return _observe_traced(PointScan(kernel, stops, Mode.REVERSE, shape), params, seed, trials)
+    if checks.traced((params, request.seed, trials, jnp.arange(1))):
+        shape = choose_tile(request.policy, kernel, point.footprint(), Mode.REVERSE, len(trials), stops=stops)
+        point_scan = PointScan(kernel, stops, Mode.REVERSE, shape)
+        return _observe_traced(point_scan, params, request.seed_word, trials)
     by_tile = dispatch_trials(
         _observe_tile,
-        (params, seed),
+        (params, request.seed_word),
         jax.device_get(trials),
         kernel=kernel,
         stops=stops,
-        footprint=footprint,
+        footprint=point.footprint(),
         mode=Mode.REVERSE,
-        policy=policy,
+        policy=request.policy,
     )
     joined = jax.tree.map(lambda *arrays: np.concatenate(arrays, -1)[..., : len(trials)], *by_tile)
     return jax.device_put(joined)

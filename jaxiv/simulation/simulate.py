@@ -100,6 +100,7 @@ def sweep(
 def _run(
     problem: Problem, algorithm: Algorithms, grid: Grid, steps: int, trials: int, seed: int, options: Options
 ) -> "xr.Dataset":
+    """Check the request, plan it, run it, and warn of what its numbers may not mean."""
     with sharing_failure():
         request = checked_request(problem, algorithm, grid, steps, trials, seed, options)
         folder = None if request.out is None else Folder(request.out)
@@ -109,31 +110,36 @@ def _run(
     check_agreement(
         planned.manifest.config, request.policy, folder is not None, request.overwrite, difference
     )
-    cautions.before(request, planned.points)
-    with contextlib.ExitStack() as stack:
-        if folder:
-            stack.enter_context(saving_on_sigterm())
-            saved = stack.enter_context(folder.open(request.overwrite))
-            planned = planned if saved == glanced else plan(request, saved)
+    cautions.before(request, planned.overviews)
+    progress = options.get("progress", False)
+    if folder is None:
+        result = _execute(request, planned, None, progress)
+    else:
+        with saving_on_sigterm(), folder.open(request.overwrite) as saved:
+            if saved != glanced:
+                planned = plan(request, saved)
             if saved and folder.admit(saved, planned.manifest, planned.follows_horizon):
-                audit.check(folder, [one.job for one in planned.jobs])
+                audit.check(folder, [planned_job.job for planned_job in planned.jobs])
             folder.begin(planned.manifest)
-        result = _execute(request, planned, folder, options.get("progress", False))
-        if folder:
+            result = _execute(request, planned, folder, progress)
             folder.finish(result)
-    cautions.after(request, planned.points, result)
+    cautions.after(request, planned.overviews, result)
     return result
 
 
 def _execute(request: Request, planned: Plan, folder: Folder | None, progress: Progress) -> "xr.Dataset":
+    """Run each job's parts in turn, and collect their statistics."""
     collector = Collector(request, planned)
+    jobs = [planned_job.job for planned_job in planned.jobs]
     with reporting(progress, request.points * request.trials * request.steps) as report:
-        drivers = [Driver(one.job, number, folder, report) for number, one in enumerate(planned.jobs)]
-        for one, driver in zip(planned.jobs, drivers, strict=True):
-            for points in one.job.point_ranges():
-                parts = (driver.run_part(points, trials) for trials in one.job.trial_ranges())
-                with _blaming_the_part(request, one.job, points):
-                    collector.add(one, points, parts)
+        drivers = [
+            Driver(job, number, folder, report) for number, job in enumerate(jobs)
+        ]  # all compile at once
+        for job, driver in zip(jobs, drivers, strict=True):
+            for points in job.point_ranges():
+                parts = (driver.run_part(points, trials) for trials in job.trial_ranges())
+                with _blaming_the_part(request, job, points):
+                    collector.add(job, points, parts)
     return collector.dataset()
 
 

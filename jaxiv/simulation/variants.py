@@ -16,7 +16,7 @@ from jaxiv.core.tracing import is_built_in, is_built_in_class, signature, trace
 from jaxiv.core.types import ArrayLike, Estimate, Source, Tree
 from jaxiv.problems import Problem
 from jaxiv.problems.base import source_of
-from jaxiv.simulation.kernels import T, randomness_like
+from jaxiv.simulation.kernels import ANY_STEP, randomness_like
 
 
 class Products(Spec):
@@ -69,8 +69,13 @@ class Variants:
         return self._of_signature[key]
 
 
+def compute_alike(problem: Problem, other: Problem) -> bool:
+    """Whether two problems differ only in the values of leaves. Those of the `other` may be traced."""
+    return signature(problem) == signature(other) and Variants(problem).number(other) == 0
+
+
 def _computation(products: Products) -> Hashable:
-    graph = trace(_use_everything, products, randomness_like(products.source), T).graph
+    graph = trace(_use_everything, products, randomness_like(products.source), ANY_STEP).graph
     return graph, products.source.independent, jax.tree.structure((products.truth, products.limit))
 
 

@@ -93,9 +93,9 @@ def twosls_covariance(problem: Problem | Moments) -> ArrayLike:
     m, factor = _moments_and_factor(problem)
     xp = checks.namespace(m)
     infinite = np.full(m.xx.shape, np.inf)
-    if not checks.traced(m) and is_singular(m.fitted, m.xx):
+    if is_singular(m.fitted, m.xx):
         return infinite
-    if not checks.traced(m.identified) and not m.identified:
+    if not checks.holds(m.identified):
         return infinite
     m.warn_if_unsure("zx", "zzuu")
     weights = xp.linalg.solve(m.fitted, m.first_stage.T)

@@ -79,7 +79,7 @@ class Stretch(NamedTuple):
     per_x_hat_noise: ArrayLike  # in the product of theta's residual with the noise of x_hat
 
 
-class State(NamedTuple):
+class StateLaw(NamedTuple):
     """The law of the state (d, v, 1, 1)."""
 
     means: ArrayLike  # two columns that add up to the mean: what the start leaves, and what noise pushes
@@ -176,7 +176,9 @@ def _transitions(
     return Stretch(transition.shrink, *transition.noises)
 
 
-def _propagate(run: Run, gamma: FirstStagePath, drift: Drift, transitions: Stretch, is_otsg: bool) -> State:
+def _propagate(
+    run: Run, gamma: FirstStagePath, drift: Drift, transitions: Stretch, is_otsg: bool
+) -> StateLaw:
     """Pass 4: the state after each stretch. The errors at a stretch's start set the feedback within it."""
     moments = run.moments
     xp = checks.namespace((run, transitions))
@@ -195,7 +197,7 @@ def _propagate(run: Run, gamma: FirstStagePath, drift: Drift, transitions: Stret
     v_bias = gamma.bias @ run.theta_star
     v_bias_sq = (v_bias * (v_bias @ moments.zz)).sum(-1)
 
-    def step(state: State, inputs: tuple[Stretch, ArrayLike, ArrayLike, ArrayLike]) -> State:
+    def step(state: StateLaw, inputs: tuple[Stretch, ArrayLike, ArrayLike, ArrayLike]) -> StateLaw:
         stretch, regressor_moments, gamma_variance, v_bias_sq = inputs
         covariance = state.covariance + state.feedback
         d_mean = state.means[d, 0] + state.means[d, 1]
@@ -215,7 +217,7 @@ def _propagate(run: Run, gamma: FirstStagePath, drift: Drift, transitions: Stret
             + gamma_variance * (error_variance + in_theta_residual) * stretch.per_x_hat_noise
         )
         keep = np.eye(size) - stretch.shrink
-        return State(
+        return StateLaw(
             means=keep @ state.means,
             covariance=keep @ state.covariance @ keep.T + noise,
             feedback=keep @ state.feedback @ keep.T + feedback,
@@ -224,7 +226,7 @@ def _propagate(run: Run, gamma: FirstStagePath, drift: Drift, transitions: Stret
     constants = np.eye(size)[:, -2:]
     first_error = np.eye(size)[:, d] @ (run.theta0 - run.theta_star)
     zero = np.zeros((size, size))
-    start = State(constants + xp.outer(first_error, np.array([1.0, 0.0])), zero, zero)
+    start = StateLaw(constants + xp.outer(first_error, np.array([1.0, 0.0])), zero, zero)
     return accumulate(step, start, (transitions, regressor_moments, gamma.variance, v_bias_sq))
 
 

@@ -1,5 +1,6 @@
 """What tuning minimises on one problem: each trial's loss, and the gradient of their mean."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -15,116 +16,132 @@ from jaxiv.core.errors import InputError
 from jaxiv.core.graph import Graph
 from jaxiv.core.tracing import compiled, is_built_in, signature, trace
 from jaxiv.engine.devices.dispatch import PointScan, dispatch_trials
-from jaxiv.engine.devices.footprint import Footprint
 from jaxiv.engine.devices.policy import Policy
 from jaxiv.engine.devices.tiling import Mode
 from jaxiv.engine.kernel import Kernel
 from jaxiv.engine.passes import tangents
 from jaxiv.engine.precision import at_precision
 from jaxiv.problems import Problem
-from jaxiv.simulation import probe
+from jaxiv.simulation.frontend import FrontEnd
 from jaxiv.simulation.kernels import Setup, kernel_of
-from jaxiv.simulation.metrics import Metric, observer, twosls_variance
-from jaxiv.simulation.request import checked_policy, checkpoints_for
+from jaxiv.simulation.metrics import Metric
+from jaxiv.simulation.one_point import OnePoint
+from jaxiv.simulation.request import Options, one_point_request
 from jaxiv.tuning.space import Space
 
 OBJECTIVES = ("final", "average", "test_mse")
-OWN = "the objective"
+USER_OBJECTIVE = "the objective"  # the name of its metric, which is also what an error calls it
 FORWARD_UP_TO = 12  # parameters; measured in docs/tuning.md
 
 
-class Loss:
-    """The loss of one problem, at any code of the space. Build and call it at the wanted precision."""
+def front_end_for(
+    problem: Problem,
+    algorithm: Algorithm,
+    steps: int,
+    objective: str | Metric,
+    seed: int,
+    trials: int = 1,
+    policy: Policy | None = None,
+) -> FrontEnd:
+    """For the request that measures this objective, at JAX's present precision."""
+    if not callable(objective):
+        objective = checks.choice("objective", objective, OBJECTIVES)
+    options = Options(
+        checkpoints=None if objective == "average" else 1,
+        keep_trials=False,
+        dtype=jnp.result_type(float),
+        policy=policy,
+    )
+    request = one_point_request(problem, algorithm, steps, trials, seed, options)
+    if callable(objective):
+        request = dataclasses.replace(request, metrics=((USER_OBJECTIVE, objective),))
+    return FrontEnd(request)
 
-    def __init__(
-        self,
-        problem: Problem,
-        algorithm: Algorithm,
-        space: Space,
-        steps: int,
-        objective: str | Metric,
-        seed: int,
-        policy: Policy | None = None,
-    ) -> None:
-        probe.check_types(problem, algorithm)
-        probe.check_problem(problem, algorithm)
+
+class Loss:
+    """The loss on one problem, at any code of the space. Build and call it at the wanted precision.
+
+    Args:
+        front_end: As `front_end_for` gives, for this problem and objective.
+        start: The resolved algorithm whose fields the code moves.
+        space: Says which fields those are.
+        objective: As in `tune`.
+
+    Attributes:
+        bound: The variance of 2SLS, where the loss can be set against it; otherwise NaN.
+    """
+
+    def __init__(self, front_end: FrontEnd, start: Algorithm, space: Space, objective: str | Metric) -> None:
+        if shape := front_end.with_algorithm(start).forms[0].shapes.observed.get(USER_OBJECTIVE):
+            raise InputError(f"{USER_OBJECTIVE} must be a scalar for each trial, got shape {shape}")
+        self._request = request = front_end.request
+        self._point = point = OnePoint.of(front_end, start)
+        self._start = start
+        self._space = space
+        self._stops = tuple(request.checkpoints.tolist())
         if not callable(objective):
             objective = checks.choice("objective", objective, OBJECTIVES)
-        metrics = ((OWN, objective),) if callable(objective) else ()
-        self._shapes = probe.shapes(problem, algorithm, metrics)
-        if self._shapes.observed.get(OWN):
-            raise InputError(f"{OWN} must be a scalar for each trial, got shape {self._shapes.observed[OWN]}")
-        self._seed, self._dtype = np.uint32(seed), np.dtype(jnp.result_type(float))
-        observe, floor = observer(problem, algorithm, self._shapes.has_gamma, self._seed, metrics)
-        if objective == "test_mse" and floor is None:
-            raise InputError(
-                'the objective "test_mse" needs a linear model and independent rows; use "final"'
-            )
-        setup = Setup.of(problem, [algorithm], [observe])
-        (self._kernel, numbers), self._places = kernel_of(setup), setup.places(0)
-        _check_only_leaves_move(setup, self._kernel, space)
-        self._numbers = [at_precision(number, self._dtype) for number in numbers]
-        self._algorithm, self._policy = algorithm, checked_policy(policy)
-        self._decode = trace(_decode, algorithm, space.encode(algorithm), space=space)
-        # For each entry of the code, the kernel's numbers that it moves.
-        slopes = self._decoded(space.encode(algorithm))[1]
-        self._directions = tuple(
-            tuple(i for i, slope in slopes.items() if slope[..., k].any())
-            for k in range(len(space.encode(algorithm)))
+        self._metric = _metric_of(objective, point)
+        _check_only_leaves_move(point.setup, point.kernel, space)
+
+        self._params = [at_precision(param, request.dtype) for param in point.params]
+        self._positions = point.setup.positions(0)  # of the algorithm's leaves among the params
+        code = space.encode(start)
+        self._decode = trace(_decode, start, code, space=space)
+        _, slopes = self._decoded(code)
+        self._moved_by_entry = tuple(
+            tuple(position for position, slope in slopes.items() if slope[..., entry].any())
+            for entry in range(len(code))
         )
-        self._problem, self._space, self._steps = problem, space, steps
-        self._metric = OWN if metrics else "test_mse" if objective == "test_mse" else "sq_error"
-        self._stops = tuple(checkpoints_for(steps, None if objective == "average" else 1).tolist())
-        variance = twosls_variance(problem, algorithm, problem.moments) if objective == "final" else None
-        self.bound = np.nan if variance is None else float(variance) / steps
-        """The variance of 2SLS, where the loss can be set against it."""
+        variance = point.prepared.twosls_variance(start) if objective == "final" else None
+        self.bound = np.nan if variance is None else float(variance) / request.steps
 
     def each(self, algorithm: Algorithm, first: int, trials: int) -> np.ndarray:
         """The loss of `trials` trials numbered from `first`; infinite where one diverged."""
-        numbers = list(self._numbers)
-        numbers[self._places] = [at_precision(leaf, self._dtype) for leaf in jax.tree.leaves(algorithm)]
-        parts = self._over_tiles(_plain, Mode.FORWARD, self._kernel, numbers, first, trials)
-        return np.concatenate(parts)[:trials].astype(np.float64)
+        params = list(self._params)
+        params[self._positions] = [
+            at_precision(leaf, self._request.dtype) for leaf in jax.tree.leaves(algorithm)
+        ]
+        by_tile = self._over_tiles(_plain, Mode.FORWARD, self._point.kernel, params, first, trials)
+        return np.concatenate(by_tile)[:trials].astype(np.float64)
 
     def slope(self, code: np.ndarray, first: int, trials: int, mode: str) -> tuple[float, np.ndarray, float]:
-        """The mean loss of the trials that survive, its gradient, and the share that diverged.
-
-        The trials are rounded up to fill a CPU's tiles, but alike on any machine.
-        """
-        trials = trials if trials <= 4 else 32 if trials <= 32 else 64 * ceil_div(trials, 64)
-        numbers, slopes = self._decoded(code)
+        """The mean loss of the trials that survive, its gradient, and the share that diverged."""
+        trials = _rounded_up(trials)
+        kernel = self._point.kernel
+        params, slopes = self._decoded(code)
         if mode == "forward" or (mode == "auto" and len(code) <= FORWARD_UP_TO):
-            kernel = tangents.differentiated(self._kernel, self._directions, self._metric)
-            pushes = [slopes[i][..., k] for k, moved in enumerate(self._directions) for i in moved]
-            parts = self._over_tiles(_forward, Mode.FORWARD, kernel, numbers + pushes, first, trials)
+            kernel = tangents.differentiated(kernel, self._moved_by_entry, self._metric)
+            for entry, positions in enumerate(self._moved_by_entry):
+                params += [slopes[position][..., entry] for position in positions]
+            by_tile = self._over_tiles(_forward, Mode.FORWARD, kernel, params, first, trials)
         else:
-            moved = {i: slopes[i] for i in sorted(set().union(*self._directions))}
-            parts = self._over_tiles(_backward, Mode.REVERSE, self._kernel, (numbers, moved), first, trials)
-        losses = np.concatenate([loss for loss, _ in parts])[:trials].astype(np.float64)
+            moved = {position: slopes[position] for position in sorted(set().union(*self._moved_by_entry))}
+            by_tile = self._over_tiles(_backward, Mode.REVERSE, kernel, (params, moved), first, trials)
+
+        tile_losses, tile_gradients = zip(*by_tile, strict=True)
+        losses = np.concatenate(tile_losses)[:trials].astype(np.float64)
         alive = np.isfinite(losses)
-        count = max(alive.sum(), 1)
-        gradient: Any = np.sum([g for _, g in parts], axis=0, dtype=np.float64) / count
-        return losses[alive].sum() / count if alive.any() else np.inf, gradient, 1 - alive.mean()
+        gradient: Any = np.sum(tile_gradients, axis=0, dtype=np.float64) / max(alive.sum(), 1)
+        return losses[alive].mean() if alive.any() else np.inf, gradient, 1 - alive.mean()
 
     def exact(self, code: np.ndarray) -> tuple[float, np.ndarray, float]:
         """As `slope`, from the exact error curve of Gaussian TOSG."""
-        algorithm = self._algorithm
-        if type(algorithm) is not TOSG or algorithm.model is not None or self._metric != "sq_error":
+        start = self._start
+        if type(start) is not TOSG or start.model is not None or self._metric != "sq_error":
             raise InputError('exact=True needs linear TOSG, and the objective "final" or "average"')
-        theory.check_gaussian(self._problem)
-        value, gradient = compiled(
-            _exact, self._problem, algorithm, code, space=self._space, stops=self._stops
-        )
+        problem = self._request.problem
+        theory.check_gaussian(problem)
+        value, gradient = compiled(_exact, problem, start, code, space=self._space, stops=self._stops)
         finite = bool(0 < value < np.inf)
         return float(value) if finite else np.inf, np.asarray(gradient, np.float64), float(not finite)
 
     def _decoded(self, code: np.ndarray) -> tuple[list[np.ndarray], dict[int, np.ndarray]]:
-        """The kernel's numbers at this code, and the derivatives in it of the algorithm's."""
-        numbers = list(self._numbers)
-        slopes, numbers[self._places] = jax.device_get(
-            _with_slopes(self._decode.graph, numbers[self._places], code.astype(self._dtype))
-        )
-        return numbers, dict(enumerate(slopes, self._places.start))
+        """The kernel's params at this code; and by position, the slopes in the code of the algorithm's."""
+        params = list(self._params)
+        decoded = _with_slopes(self._decode.graph, params[self._positions], code.astype(self._request.dtype))
+        slopes, params[self._positions] = jax.device_get(decoded)
+        return params, dict(enumerate(slopes, self._positions.start))
 
     def _over_tiles(
         self, program: Callable[..., Any], mode: Mode, kernel: Kernel, params: Any, first: int, trials: int
@@ -132,15 +149,33 @@ class Loss:
         """The program's result for each tile of `trials` trials numbered from `first`."""
         return dispatch_trials(
             program,
-            (self._seed, params),
+            (self._request.seed_word, params),
             first + np.arange(trials),
             kernel=kernel,
             stops=self._stops,
-            footprint=Footprint.of_one_point(kernel, self._shapes.state_bytes, self._shapes.row_bytes),
+            footprint=self._point.footprint(kernel),
             mode=mode,
-            policy=self._policy,
+            policy=self._request.policy,
             metric=self._metric,
         )
+
+
+def _metric_of(objective: str | Metric, point: OnePoint) -> str:
+    """The name of the observation that is minimised, if this point has it."""
+    if callable(objective):
+        return USER_OBJECTIVE
+    if objective != "test_mse":
+        return "sq_error"
+    if point.setup.observers[0].test is None:
+        raise InputError('the objective "test_mse" needs a linear model and independent rows; use "final"')
+    return "test_mse"
+
+
+def _rounded_up(trials: int) -> int:
+    """To a number that fills a CPU's tiles, and is the same on any machine."""
+    if trials <= 4:
+        return trials
+    return 32 if trials <= 32 else 64 * ceil_div(trials, 64)
 
 
 def _check_only_leaves_move(setup: Setup, kernel: Kernel, space: Space) -> None:
@@ -195,9 +230,9 @@ def _backward(
 
 
 @jax.jit(static_argnums=0)
-def _with_slopes(decode: Graph, numbers: list[jax.Array], code: jax.Array) -> Any:
+def _with_slopes(decode: Graph, leaves: list[jax.Array], code: jax.Array) -> Any:
     def decoded(code: jax.Array) -> Any:
-        values = decode(*numbers, code)
+        values = decode(*leaves, code)
         return [jnp.asarray(value, float) for value in values], values
 
     return jax.jacfwd(decoded, has_aux=True)(code)

@@ -12,7 +12,7 @@ from jaxiv.core import checks, paths
 from jaxiv.core.checks import REAL, Range
 from jaxiv.core.errors import InputError, unknown
 from jaxiv.core.spec import Spec
-from jaxiv.simulation.grid import locate, short_names
+from jaxiv.simulation.routes import locate, short_names
 
 # A start on the edge of its range moves this far in, as its code would be infinite and it could never leave.
 EDGE = 0.01

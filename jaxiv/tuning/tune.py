@@ -18,18 +18,16 @@ from jaxiv.core import checks
 from jaxiv.core.config import numpy_promotion
 from jaxiv.core.errors import InputError, JaxivError, warn
 from jaxiv.core.tracing import one_call
-from jaxiv.core.types import Setting
 from jaxiv.engine.devices.policy import Policy
 from jaxiv.engine.precision import precision
 from jaxiv.engine.random import noise
 from jaxiv.execution.progress import Progress, reporting
 from jaxiv.problems import Problem
-from jaxiv.simulation import probe
 from jaxiv.simulation.cautions import horizon
-from jaxiv.simulation.grid import short_names
 from jaxiv.simulation.metrics import Metric
 from jaxiv.simulation.points import Point
-from jaxiv.tuning.losses import Loss
+from jaxiv.simulation.routes import short_names
+from jaxiv.tuning.losses import Loss, front_end_for
 from jaxiv.tuning.space import Space
 
 # Trial numbers that `simulate` never uses, so that any later run of yours is on fresh draws too.
@@ -163,9 +161,12 @@ def tune(
     mode = checks.choice("mode", mode, ("auto", "forward", "reverse"))
 
     with precision(checks.precision(dtype)):
-        start = probe.resolve(problems[0], algorithm, steps)
+        arguments = steps, objective, seed, held_out, policy
+        front_ends = [front_end_for(problems[0], algorithm, *arguments)]
+        start = front_ends[0].problem_at(0).resolved(0)
+        front_ends += [front_end_for(member, start, *arguments) for member in problems[1:]]
         space = Space.of(start, fields)
-        losses = [Loss(member, start, space, steps, objective, seed, policy) for member in problems]
+        losses = [Loss(front_end, start, space, objective) for front_end in front_ends]
 
         def evaluate(code: np.ndarray, batch: int) -> Evaluation:
             if exact:
@@ -195,7 +196,8 @@ def tune(
     elif after.diverged:
         warn(f"{after.diverged} of {after.trials} held-out trials of the tuned algorithm diverged")
     if after.ratio_to_bound > FAR:
-        points = [Point(member, Setting(member.moments, steps), tuned, algorithm) for member in problems]
+        family = (front_end.problem_at(0) for front_end in front_ends)
+        points = [Point(member.problem, member.setting, tuned, algorithm) for member in family]
         if message := horizon.too_short(points):
             warn(f"even with tuned steps, {message}")
     return Tuned(tuned, start, before, after, improved, _history(space, iterates), steps)

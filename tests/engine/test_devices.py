@@ -213,5 +213,5 @@ def test_a_factorisation_in_any_method_leaves_a_core_free(place):
             return through("half_width", state.theta)
 
     observer = Observer.of(Rows(), (("metric", lambda estimate, _: through("metric", estimate.theta)),))
-    kernel, _ = kernel_of(Setup.of(Rows(), [Steps(0.1)], [observer]))
+    kernel, _ = kernel_of(Setup(Rows().source(), (Steps(0.1),), (observer,)))
     assert threads_for(kernel, 1000) == (max(cores() - 1, 1) if place else 1000)

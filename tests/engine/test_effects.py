@@ -8,7 +8,7 @@ import optax
 import pytest
 
 import jaxiv
-from jaxiv.simulation.metrics import observer
+from jaxiv.simulation.holdout import Holdout
 
 PROBLEM = jaxiv.Markov(jaxiv.LinearIV(1, 2, gamma_star=[[1.0], [-0.4]]), 0.5)
 STEPS, TRIALS, RATES = 7, 5, [0.02, 0.05]
@@ -119,7 +119,7 @@ class LoudRows(jaxiv.Problem):
 
 def test_a_problem_is_silent_on_the_rows_that_no_trial_sees():
     assert LoudRows().moments().uu == pytest.approx(1, abs=0.03)
-    observer(LoudRows(), Quiet(), False, np.uint32(0), ())  # it draws the test rows
+    Holdout.of(LoudRows(), LoudRows().source(), False, np.uint32(0), np.dtype("float32"))
     jax.effects_barrier()
     assert not CALLS
     drawn = jaxiv.draw(LoudRows(), 3)

@@ -12,7 +12,7 @@ from jax.flatten_util import ravel_pytree
 import jaxiv
 from jaxiv import PowerLaw
 from jaxiv.engine.loops import reverse
-from jaxiv.tuning.losses import Loss
+from jaxiv.tuning.losses import Loss, front_end_for
 from jaxiv.tuning.space import Space
 
 PROBLEM, STEP = jaxiv.ConfoundedIV(2, 3, c=0.5), PowerLaw(0.5, 0.8, 20.0)
@@ -50,7 +50,8 @@ def test_both_modes_of_tuning_agree_with_nested_recomputation(x64, monkeypatch):
     monkeypatch.setattr(reverse, "KEPT_BLOCKS", 4)
     algorithm = jaxiv.OTSG(STEP, STEP)
     space = Space.of(algorithm, None)
-    loss, code = Loss(PROBLEM, algorithm, space, 333, "average", 0), space.encode(algorithm)
+    loss = Loss(front_end_for(PROBLEM, algorithm, 333, "average", 0), algorithm, space, "average")
+    code = space.encode(algorithm)
     forward, backward = (loss.slope(code, 0, 64, mode)[1] for mode in ("forward", "reverse"))
     ends = [
         [loss.each(space.decode(algorithm, code + h * e), 0, 64).mean() for h in (1e-6, -1e-6)]

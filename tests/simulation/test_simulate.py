@@ -74,7 +74,7 @@ def test_statistics_are_those_of_the_trials():
 def test_first_stage_error_and_test_mse():
     from jaxiv.engine.random import noise
     from jaxiv.engine.rows import draw_rows
-    from jaxiv.simulation.metrics import TEST_TRIAL
+    from jaxiv.simulation.holdout import TEST_TRIAL
 
     result = jaxiv.simulate(LINEAR, jaxiv.OTSG(0.05, 0.05), 50, 8, seed=2).isel(step=-1)
     theta, gamma = jaxiv.replay(jaxiv.OTSG(0.05, 0.05), *jaxiv.draw(LINEAR, 50, 4, 2))

@@ -43,7 +43,7 @@ class _Static(NamedTuple):
     shape: TileShape
 
 
-class _Stretch(NamedTuple):
+class _Leg(NamedTuple):
     """Steps `start` + 1 to `end`, and whether an observation is wanted after them."""
 
     start: Any
@@ -92,7 +92,7 @@ def _scan_stretches(streams: TileStreams, stops: tuple[int, ...]) -> list[jax.Ar
     blocks_in_stretch = math.isqrt(blocks - 1) + 1
     # Each stop ends a stretch, so some stretches are shorter, and their last blocks are empty.
     edges = np.union1d(np.arange(0, stops[-1], blocks_in_stretch * shape.block), stops).astype(np.int32)
-    stretches = _Stretch(start=edges[:-1], end=edges[1:], ends_at_stop=np.isin(edges[1:], stops))
+    stretches = _Leg(start=edges[:-1], end=edges[1:], ends_at_stop=np.isin(edges[1:], stops))
 
     @functools.partial(jax.checkpoint, prevent_cse=False)
     def run_block(state: TileState, span: Span) -> TileState:
@@ -103,7 +103,7 @@ def _scan_stretches(streams: TileStreams, stops: tuple[int, ...]) -> list[jax.Ar
             return advance(state)
         return lax.cond(span.block_start < span.end, advance, lambda state: state, state)
 
-    def run_stretch(state: TileState, stretch: _Stretch) -> tuple[TileState, list[jax.Array]]:
+    def run_stretch(state: TileState, stretch: _Leg) -> tuple[TileState, list[jax.Array]]:
         def next_block(state: TileState, block_start: jax.Array) -> tuple[TileState, None]:
             return run_block(state, Span(block_start, stretch.start, stretch.end)), None
 

@@ -4,13 +4,14 @@ Each check looks at the points of one algorithm, and gives a message or None. A 
 advises something that works for that algorithm on that problem.
 """
 
-from collections.abc import Iterator
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jaxiv.core.errors import warn
-from jaxiv.simulation.cautions import conditioning, dependence, instruments, rounding, tails
+from jaxiv.simulation.cautions import conditioning, dependence, horizon, instruments, rounding, tails
+from jaxiv.simulation.overview import Overview
 from jaxiv.simulation.points import Point
 from jaxiv.simulation.request import Request
 
@@ -18,14 +19,17 @@ if TYPE_CHECKING:
     import xarray as xr
 
 
-def before(request: Request, points: list[Point]) -> None:
-    """`points` has each algorithm at each grid point, in that order."""
+def before(request: Request, overviews: Sequence[Overview]) -> None:
+    """What the problems' moments foretell. `overviews` has each algorithm's."""
     if request.dtype == np.float32 and request.steps > rounding.FLOAT32_STEPS:
         warn(f"beyond {rounding.FLOAT32_STEPS:,} steps {rounding.SMALL_UPDATES}")
-    for name, its_points in _by_algorithm(request, points):
-        several = any(point.setting is not its_points[0].setting for point in its_points)
-        for message in foretold(its_points, request.dtype):
-            warn(f"{name}{', on at least one problem of the grid' if several else ''}: {message}")
+    for name, overview in zip(request.algorithms, overviews, strict=True):
+        messages = foretold(overview.sample(per_problem=1), request.dtype)
+        if messages and len(overview) > 1:  # other step sizes may have time enough
+            messages = foretold(overview.sample(per_problem=horizon.POINTS), request.dtype)
+        where = ", on at least one problem of the grid" if overview.has_several_problems else ""
+        for message in messages:
+            warn(f"{name}{where}: {message}")
 
 
 def foretold(points: list[Point], dtype: np.dtype) -> list[str]:
@@ -41,7 +45,7 @@ def foretold(points: list[Point], dtype: np.dtype) -> list[str]:
     return [message for check in checks if (message := check(points))]
 
 
-def after(request: Request, points: list[Point], result: "xr.Dataset") -> None:
+def after(request: Request, overviews: Sequence[Overview], result: "xr.Dataset") -> None:
     """What the last checkpoint shows."""
     last = result.isel(step=-1)
     checks = [
@@ -49,21 +53,18 @@ def after(request: Request, points: list[Point], result: "xr.Dataset") -> None:
         conditioning.far_from_2sls,
         conditioning.slim_behind_regression,
     ]
-    if request.reports_unidentified(points[0].setting.edition):
+    if request.reports_unidentified(overviews[0][0].setting.edition):
         checks.append(instruments.unidentified_trials)
     if request.dtype == np.float32 and request.steps <= rounding.FLOAT32_STEPS:
         checks.append(rounding.updates_too_small)
-    for index, (name, its_points) in enumerate(_by_algorithm(request, points)):
-        its_result = last.isel(algorithm=index) if request.labelled else last
-        for message in filter(None, (check(its_points, its_result) for check in checks)):
-            warn(f"{name}{', at one point of the grid or more' if len(its_points) > 1 else ''}: {message}")
+    for index, (name, overview) in enumerate(zip(request.algorithms, overviews, strict=True)):
+        of_algorithm = last.isel(algorithm=index) if request.labelled else last
+        where = ", at one point of the grid or more" if len(overview) > 1 else ""
+        for check in checks:
+            if message := check(overview, of_algorithm):
+                warn(f"{name}{where}: {message}")
     if diverged := int(last["diverged"].values.sum()):
         warn(
             f"{diverged:,} of {request.points * request.trials:,} trials diverged, so their means are "
             "infinite; see `diverged`, `sq_error_median` and `mse_survivors`"
         )
-
-
-def _by_algorithm(request: Request, points: list[Point]) -> Iterator[tuple[str, list[Point]]]:
-    for index, name in enumerate(request.algorithms):
-        yield name, points[index * request.grid.size : (index + 1) * request.grid.size]

@@ -11,6 +11,7 @@ from jaxiv.core.types import Moments, Row
 from jaxiv.problems import Problem
 from jaxiv.simulation import strength
 from jaxiv.simulation.cautions import horizon
+from jaxiv.simulation.overview import Overview
 from jaxiv.simulation.points import Point
 
 if TYPE_CHECKING:
@@ -30,7 +31,7 @@ def horizon_too_short(points: list[Point]) -> str | None:
     )
 
 
-def far_from_2sls(points: list[Point], last: "xr.Dataset") -> str | None:
+def far_from_2sls(points: Overview, last: "xr.Dataset") -> str | None:
     """Seen after the run, for the other methods that the units and the origin of the columns affect."""
     if "efficiency_bound" not in last or not _depends_on_units(points[0].given):
         return None
@@ -52,7 +53,7 @@ def far_from_2sls(points: list[Point], last: "xr.Dataset") -> str | None:
     return None
 
 
-def slim_behind_regression(points: list[Point], last: "xr.Dataset") -> str | None:
+def slim_behind_regression(points: Overview, last: "xr.Dataset") -> str | None:
     """SLIM's curvature is the square of the instruments' correlation with the model's slopes.
 
     Overlapping features make that so ill-conditioned that all but the first few directions stay unlearnt.
@@ -62,7 +63,8 @@ def slim_behind_regression(points: list[Point], last: "xr.Dataset") -> str | Non
     if not nonlinear or not _has_default_step(algorithm) or steps < MERELY_SHORT:
         return None
     errors = last["sq_error_median"].values.ravel()
-    for point, error in list(zip(points, errors, strict=True))[: horizon.PROBLEMS]:
+    for place, error in enumerate(errors[: horizon.PROBLEMS]):
+        point = points[place]
         if (bias := _squared_bias_of_regression(point)) < error < np.inf:
             remedies = ['give it weight="whiten"'] if getattr(algorithm, "weight", 0) is None else []
             remedies += ["run more steps"] + ["take TOSG"] * (point.setting.rows.x2 is not None)

@@ -8,6 +8,7 @@ from jaxiv.algorithms import S2SLS, SGMM
 from jaxiv.core.linalg import pseudo_inverse
 from jaxiv.problems import Resampled
 from jaxiv.simulation import strength
+from jaxiv.simulation.overview import Overview
 from jaxiv.simulation.points import Point, one_for_each_problem
 from jaxiv.theory.transient import COVERED
 
@@ -51,7 +52,7 @@ def other_limit_of_sgmm(points: list[Point]) -> str | None:
     )
 
 
-def unidentified_trials(points: list[Point], last: "xr.Dataset") -> str | None:
+def unidentified_trials(points: Overview, last: "xr.Dataset") -> str | None:
     if "unidentified" not in last:
         return None
     most = round(float(last["unidentified"].fillna(0).max()) * last.attrs["trials"])

@@ -2,11 +2,10 @@
 
 from typing import TYPE_CHECKING
 
-import numpy as np
-
 from jaxiv.algorithms import O2SLS, TwoSLS
 from jaxiv.algorithms.equivariant import Equivariant
 from jaxiv.core.linalg import residualize
+from jaxiv.simulation.overview import Overview
 from jaxiv.simulation.points import Point, one_for_each_problem
 
 if TYPE_CHECKING:
@@ -55,16 +54,14 @@ def _small_ridge(point: Point) -> str | None:
     )
 
 
-def updates_too_small(points: list[Point], last: "xr.Dataset") -> str | None:
+def updates_too_small(points: Overview, last: "xr.Dataset") -> str | None:
     """With steps near 1 / t an update is about sqrt(error / t). It must reach the truth's last digit."""
     stages = {"theta": "mse"}
     if "first_stage_error" in last and not isinstance(points[0].algorithm, TwoSLS):  # which takes no steps
         stages["gamma"] = "first_stage_error"
-    truths = {id(point.problem): point.problem.truth() for point in one_for_each_problem(points)}
     for stage, metric in stages.items():
-        values = {key: getattr(truth, stage) for key, truth in truths.items()}
-        squares = {key: 0.0 if value is None else np.sum(value**2) for key, value in values.items()}
-        last_digits = PRECISION**2 * np.array([squares[id(point.problem)] for point in points])
-        if (last[metric].values.ravel() / points[0].setting.steps < last_digits).any():
+        squared_norms = points.reference(f"{stage}_square")
+        squared_updates = last[metric].values.ravel() / points[0].setting.steps
+        if squared_norms is not None and (squared_updates < PRECISION**2 * squared_norms).any():
             return f"the error is now so small beside {stage}* that {SMALL_UPDATES}"
     return None

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxiv.algorithms import TwoSLS
+from jaxiv.simulation.overview import Overview
 from jaxiv.simulation.points import Point
 
 if TYPE_CHECKING:
@@ -19,7 +20,7 @@ FALSE_ALARMS = (
 )
 
 
-def few_trials_dominate(points: list[Point], last: "xr.Dataset") -> str | None:
+def few_trials_dominate(points: Overview, last: "xr.Dataset") -> str | None:
     """It needs only the mean, the spread and the median, so it works whether or not the trials were kept."""
     trials = last.attrs["trials"]
     mean, std, median = (last[name].values.ravel() for name in ("mse", "sq_error_std", "sq_error_median"))
