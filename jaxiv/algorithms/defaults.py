@@ -13,8 +13,12 @@ turns them into that schedule:
 Iterates that will be averaged get steps that start the same and decay more slowly; see `Averaging`.
 
 The factors in the loads and the guards were chosen by simulation. `benchmarks/defaults.py safety` checks them
-on other problems, and docs/simulate.md ("Step sizes") tabulates the rules. Throughout, `m` is the problem's
-`Moments`, and gamma is the first stage, whose prediction of x is x_hat = gamma' z.
+on other problems, and docs/simulate.md ("Step sizes") tabulates the rules. Their formulas bound the order
+of an effect, and are not exact thresholds.
+
+Throughout, gamma is the first stage, whose prediction of x is x_hat = gamma' z, and `m` is the problem's
+`Moments`: zz, zx and xx are second moments, `fitted` is that of x_hat, h is that of E[x | z], and `mu` is the
+smallest eigenvalue of h. A tail is what fourth moments add to a trace in limiting a step.
 """
 
 import functools
@@ -109,7 +113,7 @@ def tosg_step(setting: Setting) -> PowerLaw:
     m = setting.moments
     h = m.h
     if setting.edition > 1 and "h" in m.doubts and m.mu <= 0:
-        h = m.fitted  # sampling noise has made h indefinite, and in the population this lies below it
+        h = m.fitted  # sampling noise has made h indefinite, and the true h is at least this
     curvature = _curvature(h, m.xx, "the instruments do not move every regressor")
     m.warn_if_unsure("h")
     product_noise = (m.xx @ checks.namespace(m).linalg.solve(h, m.xx)).trace()  # heavy tails inflate it
@@ -122,7 +126,7 @@ def tosg_step(setting: Setting) -> PowerLaw:
 def nonlinear_step() -> PowerLaw:
     """The step of TOSG or SGD with a model g whose gradients are of order one.
 
-    It falls as 1 / sqrt(t), the order in the paper's Proposition for nonlinear models.
+    It falls as 1 / sqrt(t), the order that arXiv:2405.19463 analyses for nonlinear models.
     """
     return PowerLaw(0.5, 0.5, NONLINEAR_OFFSET)
 

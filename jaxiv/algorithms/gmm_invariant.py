@@ -1,6 +1,6 @@
 """S2SLS and SGMM with `scaling="invariant"`: a step rule that no change of units or origin affects.
 
-Every `REFRESH` rows, the sums of all rows so far give
+Every `REFRESH` rows, the sums of all rows so far give P = mean z x', W = (mean z z')^-1 and
 
     H = P'WP + (mean x x') / rows,    gain(z) = H^-1 P'W z,    load = mean x' H^-1 x
 
@@ -70,7 +70,8 @@ class InvariantState(NamedTuple):
 class InvariantRule(NamedTuple):
     """The recursion of S2SLS; or of SGMM, if it has a `warm_up`.
 
-    The sums are of rows `in_basis`. Theta is not, so the other two functions bring a solution back.
+    The sums are of rows `in_basis`, where no column is nearly a combination of others. That changes only the
+    rounding. Theta is not in that basis, so the other two functions bring a solution back.
     """
 
     alpha: StepRule
@@ -138,6 +139,7 @@ class InvariantRule(NamedTuple):
         """
         due, started = self._is_due(t), state.solution.identified
         solve = functools.partial(self._solved, state.sums, rows=jnp.maximum(t - 1, 1))
+        # A branch on a CPU, and on a GPU a selection, so that it never waits for the host.
         solution, start = seldom(due, solve, (state.solution, jnp.zeros_like(state.theta)))
         state = state._replace(solution=solution._replace(identified=started | solution.identified))
         restarted = state._replace(theta=start, iterates=jnp.zeros_like(state.iterates))
@@ -157,7 +159,7 @@ class InvariantRule(NamedTuple):
         """Theta and its mean after one row; and for SGMM, the row's weight in `zz`."""
         rows_since_pilot = jnp.maximum(t - self.pilot, 1)
         residual = row.x @ state.theta - row.y
-        if callable(self.alpha):  # an optimizer has no step size to hold
+        if callable(self.alpha):  # a schedule, whose step can be damped; an optax optimizer has none to read
             step_size = self.alpha(rows_since_pilot)
             damping = 1 + MARGIN * state.solution.load * step_size
             residual /= jnp.maximum(damping, step_size * jnp.abs(gain @ row.x))

@@ -1,7 +1,11 @@
-"""S2SLS and SGMM with `scaling="published"`: the step rule of their authors.
+"""S2SLS and SGMM with `scaling="published"`: the step rule of arXiv:2308.13564.
 
-Its constant c is d_x over the pilot's median of |gain| |x|, where the gain of a row is (P'WP)^-1 P'W z. Those
-are Euclidean lengths, so c depends on the units and the origin of the columns.
+With P = mean z x' and W = (mean z z')^-1, a row has the gain (P'WP)^-1 P'W z, and moves theta by
+-c alpha gain (x.theta - y). The constant c is d_x over the pilot's median of |gain| |x|. Those are Euclidean
+lengths, so c depends on the units and the origin of the columns.
+
+Two details are ours. No rows are kept, so the median is tracked online. And c alpha is capped by the `load`,
+which is about the inverse of the largest step that is stable.
 """
 
 from typing import NamedTuple
@@ -34,7 +38,7 @@ class S2SLSState(NamedTuple):
     p: jax.Array
     w: jax.Array  # in the first half of the pilot, its inverse
     pilot: Pilot
-    memory: Tree
+    memory: Tree  # of an optax optimizer
 
 
 class SGMMState(NamedTuple):
@@ -85,6 +89,7 @@ class PublishedRule(NamedTuple):
         """W is the inverse of the second moment of `weighted_z`."""
         iterates, half_pilot = self._iterates(t), jnp.floor(self.pilot / 2)
         wp = state.w @ state.p
+        # The product of a row's `reach` with its x is its term in the load.
         gain, reach = solve_psd(state.p.T @ wp, jnp.stack([row.z @ wp, row.x], 1), unroll=True).T
         gradient = self._scale(state, iterates) * (row.x @ state.theta - row.y) * gain
         moved = self.alpha.descend(state.theta, gradient, state.memory, iterates)
@@ -102,7 +107,7 @@ class PublishedRule(NamedTuple):
         return S2SLSState(mean, lost, spread, theta, p, w, pilot, memory)
 
     def _scale(self, state: S2SLSState, iterates: jax.Array) -> jax.Array:
-        """The constant c, held so that c alpha stays below 1 / (3 load)."""
+        """The constant c, held so that c alpha stays below 1 / (3 load). The 3 is a margin for rare rows."""
         scale = len(state.theta) * jnp.exp(-state.pilot.size)
         if not callable(self.alpha):  # an optimizer has no step size to hold
             return scale
@@ -136,6 +141,7 @@ def _updated_pilot(
     usable = (rows_with_gain > 0) & (squared_size > 0)
     count = jnp.maximum(rows_with_gain, 1)
     gap = jnp.log(jnp.where(usable, squared_size, 1)) / 2 - old.size
+    # Huber's estimate of location, on the log scale, stands in for the median: it is smoother online.
     move = jnp.where(old.size == 0, gap, jnp.clip(3 * gap, -1.5, 1.5) / count)
     return Pilot(
         zy=old.zy + (row.z * row.y - old.zy) / t,

@@ -23,8 +23,8 @@ from formulaic.parser import types
 from jaxiv.core.errors import InputError
 from jaxiv.fitting.formula import Term
 
-# A judgement. The sums take the square of this in memory, and a wider design is most often a mistake, such
-# as an identifier that was taken for a category.
+# A judgement. The sums of products of columns take the square of this in memory, and a wider design is most
+# often a mistake, such as an identifier that was taken for a category.
 MOST_COLUMNS = 2000
 TOO_WIDE = f"the design has over {MOST_COLUMNS:,} columns; use fewer levels or products"
 
@@ -94,7 +94,8 @@ def named_columns(
 
     Args:
         levels: Of each categorical variable, with the reference level first.
-        identities: Equal for two names of one column of the data, such as "w" and "W".
+        identities: For each name, a value whose text identifies its column of the data. Names are matched
+            whatever their case, so "w" and "W" may have the same one.
     """
     symbols = [_symbols(term, identities) for term in terms]
     # A term is coded after the terms that are part of it, so that w:g can lose a level to a later w.
@@ -112,7 +113,11 @@ def _symbols(term: Term, identities: Mapping[str, object]) -> list[str]:
 
 
 def _simplest_columns(term: Term, products: list[_Product], levels: LevelsByVariable) -> list[DesignColumn]:
-    """A term's columns. If it loses just one, they are all its combinations of levels but the first."""
+    """A term's columns, in the form that is easiest to read.
+
+    Where the term must give up exactly one combination of its levels, it gives up the first and keeps a dummy
+    for each other. With the terms inside it, those span the same space as formulaic's mix of products.
+    """
     columns = [column for product in products for column in _expand(product, levels)]
     combinations = _expand([_Coding(variable) for variable in term], levels)
     return combinations[1:] if len(combinations) == len(columns) + 1 else columns

@@ -5,9 +5,11 @@ not depend on the chunks. A block is an array of shape (column, row).
 
     | pilot: 10,000 rows | 2,048 rows | 2,048 rows | ... | pending: too few for a block |
 
-The first block is the pilot. It fixes the basis in which the moments are summed, and the starting point of
-a streaming method. Every block is added to those sums, from which exact 2SLS and all standard errors are
-computed. If the method is a streaming one, it also steps through the block's rows.
+The first block is the pilot. It fixes a whitened basis, in which sums of products lose no digits, and the
+starting point of a streaming method. In that basis a row is z, the instruments, and v, the regressors and y.
+
+Every block is added to those sums, from which exact 2SLS and all standard errors are computed. If the method
+is a streaming one, it also steps through the block's rows.
 """
 
 import dataclasses
@@ -179,7 +181,8 @@ class Tracker:
         if stream is None:
             pilot_sums = sums.without(self.design, self.redundant)
             stream = StreamingEstimator.start(self.method, pilot_sums, raw_z)
-            if self.method not in METHODS_WITH_A_PILOT:  # the others take their first step after the pilot
+            # S2SLS and SGMM read the pilot's rows themselves. Any other method begins at the next block.
+            if self.method not in METHODS_WITH_A_PILOT:
                 return stream
         return stream.add(raw_z, z[kept_in_z], v[kept_in_v])
 

@@ -19,7 +19,7 @@ COLOURS = {
     "tosg": "#009E73",
     "cso": "#E69F00",
     "o2sls": "#CC79A7",
-    "o2sls printed": "#D55E00",
+    "o2sls printed": "#D55E00",  # O2SLS(gain="printed")
     "2sls": "#56B4E9",
     "sgd": "#777777",
     "s2sls": "#332288",
@@ -27,10 +27,11 @@ COLOURS = {
     "slim": "#999933",
 }
 OTHER_COLOURS = ("#117733", "#882255", "#44AA99")  # from Paul Tol's muted palette
-SCALE = ListedColormap(matplotlib.colormaps["viridis"](np.linspace(0, 0.88, 256)))  # its yellow is too pale
+# For the values of a swept field. Its last yellow is too pale for a line.
+SCALE = ListedColormap(matplotlib.colormaps["viridis"](np.linspace(0, 0.88, 256)))
 DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
 MARKERS = (None, "o", "s", "^", "D")  # once the dashes have run out
-REFERENCE: LineStyle = {"color": "black", "linewidth": 1.0}  # of what is known, as against what was simulated
+REFERENCE: LineStyle = {"color": "black", "linewidth": 1.0}  # for theoretical curves and true values
 BAND_OPACITY = 0.15
 
 

@@ -1,15 +1,19 @@
 """The mean squared error of OTSG and CSO at every horizon, to first order and without simulation.
 
-Both learn a first stage gamma, with step beta, and theta, with step alpha, from the same rows. Write
-X = G'Z + e and S = E ZZ', and let u = Y - X.theta* be the structural error. With d = theta - theta* and
+These are the two-stage gradient methods of algorithms/two_stage.py. With x_hat = gamma'z, both move gamma by
+-beta z (x_hat - x)'. OTSG moves theta by -alpha x_hat (x_hat.theta - y), and CSO has x in that residual.
+Write X = G'Z + e and S = E ZZ', and let u = Y - X.theta* be the structural error. With d = theta - theta* and
 v = (gamma - G) theta*, dropping products of errors leaves a linear system around gamma's mean M:
 
     OTSG:  d <- d - alpha (K d + M'S v - M'z (u + q)),   K = M'SM + C,   q = e.theta*
     CSO:   d <- d - alpha (K d - M'z u),                 K = M'SG
     both:  v <- v - beta (S v - z q)
 
-C is the variance that gamma's noise gives x_hat = gamma'z. It also pushes OTSG's mean, by C theta*. The noise
-of the rows grows with the errors themselves, and that "feedback" is added at its size for Gaussian rows.
+C is the variance that gamma's noise gives x_hat = gamma'z. It also pushes OTSG's mean, by C theta*. The same
+rows drive gamma and theta, so their errors are correlated, and that adds a further push. The noise of the
+rows grows with the errors themselves, and that "feedback" is added at its size for Gaussian rows.
+
+The state holds only the random part of v. Its mean, (M - G) theta*, is known, and enters as a push.
 
 `curve` follows the mean and the covariance of (d, v) in four passes. Time is cut into `Stretches`, and every
 array that varies over time has a leading axis of stretches.
@@ -56,7 +60,7 @@ class FirstStagePath(NamedTuple):
 
     mean: ArrayLike  # M
     bias: ArrayLike  # M - G
-    variance: ArrayLike  # C, as a multiple of the covariance of e
+    variance: ArrayLike  # the scalar that gives C when it multiplies the covariance of e
 
 
 class Drift(NamedTuple):

@@ -8,6 +8,11 @@ split into stages (see `passes/stages.py`), and a block of steps flows through t
 Grid points that agree on all that a stage depends on share one *copy* of it. A *partition* says which points
 those are. So each stage runs once for each of its copies, and leaves in the `Block` what later stages need
 of every step. The code here is traced under `jit`. How each loop is written is left to `Loops`.
+
+Every array ends in one axis of trials, its *lanes*. Leaves of the state that always equal each other are
+stored once, under their `representative`. A kernel's `stride` is how many rows its step takes at once.
+`materialize` keeps XLA from computing a value again in each of its readers. It needs any traced step number,
+from which it makes a branch that the compiler cannot remove.
 """
 
 import functools
@@ -155,7 +160,7 @@ class TileStreams(NamedTuple):
 
         They run once for a block, however many checkpoints cut it into spans.
         """
-        if self.staged.kernel.stride > 1:  # its rows are zero outside the span, so they differ between spans
+        if self.staged.kernel.stride > 1:  # such a step zeroes the rows outside its span, so spans differ
             return []
 
         def is_common(stage: Stage) -> bool:

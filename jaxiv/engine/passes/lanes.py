@@ -10,7 +10,8 @@ becomes
 
 The few operations that shape the layout have rules of their own. Every other goes through `jax.vmap`, so any
 JAX function works. The pass also keeps count of the work that XLA would fuse into each reader of a value, and
-has a value written to memory where that work would be repeated too often.
+has a value written to memory where that work would be repeated too often. The caller's `materialize` does
+that (see engine/fusion.py), and the default leaves all fusion to XLA.
 """
 
 import functools
@@ -117,7 +118,8 @@ def _should_materialize(
     name, size = operation.name, in_types[position].size
     if size <= 1 or not fused_cost:
         return False
-    if name in ("dot_general", "reduce_sum") and fused_cost >= COSTLY and size >= MANY_READS:
+    is_long_sum = name in ("dot_general", "reduce_sum") and size >= MANY_READS
+    if is_long_sum and fused_cost >= COSTLY:  # unrolled, it would hold a copy of that work for each term
         return True
     reads = out_type.size
     if name == "dot_general":
@@ -146,12 +148,12 @@ def _batch(
         return _batch_cond(operation, operands, lanes, materialize)
     if name == "scan" and not operation.has_effects:
         return _batch_scan(operation, operands, in_types, out_types, lanes, materialize)
-    if hashing.covers(operation, in_types):
+    if hashing.covers(operation, in_types):  # the bits and keys of `jax.random`
         arrays = [_with_lanes(operand, lanes) for operand in operands]
         return [hashing.apply(operation, materialize, *arrays)]
     if name == "bitcast_convert_type" and in_types[0].shape != out_types[0].shape:
         return _vmap_in_front(operation, operands)  # on the last axis, it would split or join the lanes
-    if name == "jit":  # it was kept whole for its effects, and there may be anything inside
+    if name == "jit":  # a graph inlines every `jit` that has no effects. This one may hold anything
         return _vmap_in_front(operation, operands)
     has_keys = any(jnp.issubdtype(in_type.dtype, jax.dtypes.extended) for in_type in in_types)
     results = None if has_keys else _batch_array_operation(operation, operands, in_types, out_types[0], lanes)

@@ -1,7 +1,8 @@
 """Forward-mode derivatives as more state, so that they run on the fast scan like any other kernel.
 
-A *direction* is one tuned coordinate, given as the params that it moves. For OTSG with one direction that
-moves alpha and one that moves beta, the pass turns
+A *direction* is one tuned coordinate, given as the params that it moves: usually one, but more where several
+are derived from it. The caller passes their tangents as further params. Take a method that steps gamma by
+beta, and steps theta, which reads gamma, by alpha. With one direction for each, the pass turns
 
     params  alpha, beta                        state  theta, gamma
 into
@@ -60,7 +61,7 @@ def differentiated(kernel: Kernel, moved_params: tuple[tuple[int, ...], ...], me
         start=traced(_start, params, *_shapes(kernel.start, [start.seed, start.trial])),
         step=traced(_step, params, state, *_shapes(kernel.step, [step.randomness, step.t])),
         observe=traced(functools.partial(_observe, metric=metric), params, state, *observed_at),
-        observations=tuple(Observation(0, name) for name in ("diverged", metric, SLOPES)),
+        observations=tuple(Observation(algorithm=0, name=name) for name in ("diverged", metric, SLOPES)),
     )
 
 
@@ -95,6 +96,7 @@ def _step(
     for direction, moved in zip(directions, _moved_arguments(directions, params, state), strict=True):
         wanted = [kernel.next_state[leaf] for leaf in direction.leaves]
         next_tangents.append(_jvp(graph, arguments, moved, wanted))
+    # A step also returns its row, by which stages are found. That needs no tangent of its own.
     next_state, row = results[: kernel.num_leaves], results[kernel.num_leaves :]
     return _Dual(next_state, next_tangents), row
 
