@@ -4,6 +4,7 @@ Progress, saving and Ctrl-C happen between two segments, never inside a compiled
 """
 
 import dataclasses
+import math
 import time
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
@@ -72,13 +73,22 @@ class Driver:
         self._pace = job.policy.workers() * BYTES_A_SECOND / step_bytes  # in stream-steps a second
         self._seconds_between_saves = SAVE_SECONDS
 
-    def run_part(self, points: slice, trials: slice, keep_state: bool = False) -> Part:
-        """The finished part, carried on from the folder's copy if it has one.
+    def run_part(
+        self,
+        points: slice,
+        trials: slice,
+        keep_state: bool = False,
+        start: Part | None = None,
+        seconds: float = math.inf,
+    ) -> Part:
+        """The part, carried on from `start`, or else from the folder's copy if it has one.
 
-        Its state is copied from the devices only if `keep_state` asks for it.
+        It runs to its end, or until a segment ends after so many `seconds`. The state of a finished part is
+        copied from the devices only if `keep_state` asks for it.
         """
         job = self._job
-        file_name, part = self._furthest_saved(points, trials)
+        file_name, saved = furthest_saved(self._folder, job, self._number, points, trials)
+        part = start or saved
         streams = len(job.algorithms) * _length(points) * _length(trials)
         self._report(streams * part.step, restored=True)
         if part.step == job.steps:
@@ -89,6 +99,7 @@ class Driver:
         running = _RunningPart(points, trials, dataclasses.replace(part, state=()), tiles)
         saved_step = part.step
         saved_at = time.monotonic()
+        deadline = saved_at + seconds
         try:
             while running.part.step < job.steps:
                 clock = self._next_segment(running)
@@ -101,25 +112,12 @@ class Driver:
                     self._save(file_name, running)
                     saved_step = running.part.step
                     saved_at = time.monotonic()
+                if time.monotonic() > deadline:
+                    break
         finally:  # finished, interrupted or failed: the last whole segment is worth keeping
             if running.part.step > saved_step:
                 self._save(file_name, running)
-        return self._with_state(running) if keep_state else running.part
-
-    def _furthest_saved(self, points: slice, trials: slice) -> tuple[str, Part]:
-        """The copy to carry on from, and the name to save under.
-
-        A copy that has gone past this run's end is left alone, for a longer run.
-        """
-        if self._folder is None:
-            return "", Part()
-        copies, unused_name = self._folder.copies(self._number, points.start, trials.start)
-        parts = {name: Part.from_arrays(arrays) for name, arrays in copies.items()}
-        usable = [name for name in parts if parts[name].leads_to(_length(trials), self._job.checkpoints)]
-        if not usable:
-            return unused_name, Part()
-        furthest = max(usable, key=lambda name: parts[name].step)
-        return furthest, parts[furthest]
+        return self._with_state(running) if keep_state or running.part.step < job.steps else running.part
 
     def _next_segment(self, running: _RunningPart) -> Clock:
         """About a second of steps, with no more checkpoints than one call can observe."""
@@ -176,6 +174,24 @@ class Driver:
             began = time.monotonic()
             self._folder.save(file_name, self._with_state(running).to_arrays())
             self._seconds_between_saves = max(SAVE_SECONDS, (time.monotonic() - began) / SAVE_SHARE)
+
+
+def furthest_saved(
+    folder: Folder | None, job: Job, number: int, points: slice, trials: slice
+) -> tuple[str, Part]:
+    """The name to save a part under, and the copy to carry on from. `number` is the job's place in the plan.
+
+    A copy that has gone past this run's end is left alone, for a longer run.
+    """
+    if folder is None:
+        return "", Part()
+    copies, unused_name = folder.copies(number, points.start, trials.start)
+    parts = {name: Part.from_arrays(arrays) for name, arrays in copies.items()}
+    usable = [name for name in parts if parts[name].leads_to(_length(trials), job.checkpoints)]
+    if not usable:
+        return unused_name, Part()
+    furthest = max(usable, key=lambda name: parts[name].step)
+    return furthest, parts[furthest]
 
 
 def segment_steps(pace: float, streams: int) -> int:
