@@ -25,7 +25,6 @@ from jaxiv.storage.folder import Folder
 SEGMENT_SECONDS = 1.0
 SAVE_SECONDS = 2.0  # between saves of an unfinished part, unless that would cost over SAVE_SHARE
 SAVE_SHARE = 0.05  # of the time
-BYTES_A_SECOND = 2e10  # a core's pace through state and rows: only a guess for the first segment
 MOST_SPEED_UP = 8  # from one segment's pace to the next, in case a short one was timed badly
 
 
@@ -69,8 +68,7 @@ class Driver:
         self._folder = folder
         self._report = report
         self._scan = job.compile()
-        step_bytes = job.footprint.state_per_point + 4 * job.footprint.row / job.shape.points
-        self._pace = job.policy.workers() * BYTES_A_SECOND / step_bytes  # in stream-steps a second
+        self._pace = job.policy.workers() * job.core_pace  # in stream-steps a second; a guess at first
         self._seconds_between_saves = SAVE_SECONDS
 
     def run_part(
@@ -124,6 +122,8 @@ class Driver:
         job, start = self._job, running.part.step
         stops = job.checkpoints[job.checkpoints > start][:MAX_STOPS]
         end = start + segment_steps(self._pace, self._padded_streams(running))
+        if end - start > job.shape.block:  # a block that two segments share is drawn twice
+            end -= end % job.shape.block
         # Where a block's rows are summed at once, a cut inside it would change the rounding.
         end = ceil_div(end, job.kernel.stride) * job.kernel.stride
         end = agree(int(min(end, stops[-1])))

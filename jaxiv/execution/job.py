@@ -12,22 +12,27 @@ from typing import Any, Self
 
 import numpy as np
 
-from jaxiv.core.arithmetic import ceil_div
 from jaxiv.engine.devices.compiled import CompiledScan
 from jaxiv.engine.devices.eager import EagerScan, PythonKernel
 from jaxiv.engine.devices.footprint import Footprint
 from jaxiv.engine.devices.layout import TileLayout
-from jaxiv.engine.devices.policy import Policy
-from jaxiv.engine.devices.tiling import Mode, choose_tile
+from jaxiv.engine.devices.policy import GPU_MOST_STREAMS, Policy, points_per_tile
+from jaxiv.engine.devices.tiling import Mode, choose_tile, narrowest_tile
 from jaxiv.engine.kernel import Kernel
 from jaxiv.engine.passes import stages
 from jaxiv.engine.passes.stages import StagedKernel
 from jaxiv.engine.tile import TileShape
+from jaxiv.execution import cuts
 
-# The most streams in a part, and the most bytes of their state. Both are judgements: a part needs enough
-# tiles to keep the cores busy, and must be small enough to save at once.
-STREAMS = 8192
+# The most that a part may hold. The bytes are judgements: a part must keep a GPU or many cores busy, and be
+# small enough to save at once.
+STREAMS = GPU_MOST_STREAMS
 STATE_BYTES = 64_000_000
+GPU_STATE_BYTES = 1_000_000_000  # for each device, if the policy asks for GPUs by name
+OBSERVATIONS = 2**24  # streams times checkpoints, in a part with several points
+# With several workers, a part is about this much work for one core. A worker that is killed loses no more.
+PART_SECONDS = 60
+BYTES_A_SECOND = 2e10  # a guess at a core's pace through state and rows
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,6 +53,7 @@ class Job:
     dtype: np.dtype
     saved: dict[str, Any] | None  # the `record` of the run that it carries on
     eager: PythonKernel | None = None  # if given, it runs these functions and compiles no scan
+    workers: int = 1  # how many processes were asked to share its parts
 
     @classmethod
     def of(
@@ -97,16 +103,24 @@ class Job:
     def steps(self) -> int:
         return int(self.checkpoints[-1])
 
+    @property
+    def core_pace(self) -> float:
+        """A guess at the stream-steps that one core takes in a second."""
+        points_per_row = min(points_per_tile(self.footprint), len(self.points))
+        step_bytes = self.footprint.state_per_point + 4 * self.footprint.row / points_per_row
+        return BYTES_A_SECOND / step_bytes
+
     @functools.cached_property
     def shape(self) -> TileShape:
+        """The tile that suits its parts on this machine."""
         return choose_tile(
             self.policy,
             self.kernel,
             self.footprint,
             Mode.EAGER if self.eager else Mode.SEGMENTS,
-            self.trials,
-            points=len(self.points),
-            trial_edges=self.saved["edges"] if self.saved else (),
+            self.part_trials,
+            points=min(self.part_points, len(self.points)),
+            trial_edges=self.trial_edges,
         )
 
     @functools.cached_property
@@ -115,26 +129,27 @@ class Job:
 
     @functools.cached_property
     def part_trials(self) -> int:
-        """The most trials in a part. A part takes all the trials before it takes more points."""
-        tiles_for_all_trials = ceil_div(self.trials, self.shape.trials)
-        return min(self._tiles_per_part(), tiles_for_all_trials) * self.shape.trials
+        """The most trials in a part."""
+        return max(trials.stop - trials.start for trials in self.trial_ranges())
 
     @functools.cached_property
     def part_points(self) -> int:
         """The most points in a part."""
         if self.saved:
             return int(self.saved["part_points"])
-        if self.shape.plain:  # its step can raise, and the error should name the point
+        if self.eager or self.kernel.needs_plain_loops:  # its step can raise, and the error names the point
             return 1
-        tiles_per_row = self.part_trials // self.shape.trials
-        return self.shape.points * ceil_div(self._tiles_per_part(), tiles_per_row)
+        return self._cuts(self._uncut_points(), self.trials).part_points
 
     @functools.cached_property
     def trial_edges(self) -> list[int]:
         """Where the trials are cut into parts. Any edges beyond `trials` are from a larger run, given up."""
         saved_edges = self.saved["edges"] if self.saved else [0]
-        new_edges = range(saved_edges[-1], self.trials, self.part_trials)
-        return sorted({*saved_edges, *new_edges, self.trials})
+        first_new = saved_edges[-1]
+        if first_new >= self.trials:
+            return sorted({*saved_edges, self.trials})
+        new_edges = self._cuts(self._uncut_points(), self.trials - first_new).trial_edges
+        return [*saved_edges[:-1], *(first_new + edge for edge in new_edges)]
 
     def record(self) -> dict[str, Any]:
         """How it is cut into parts. A folder keeps this, so that a run can resume on other hardware."""
@@ -161,9 +176,31 @@ class Job:
             return EagerScan(self.eager, self.layout, self.dtype)
         return CompiledScan(self.layout, self.policy, self.dtype)
 
-    def _tiles_per_part(self) -> int:
-        """As many as fit in a part, and the same number for each worker."""
-        workers = self.policy.workers()
-        streams = min(STREAMS, STATE_BYTES // max(self.footprint.total_state, 1))
-        tiles = streams // (self.shape.trials * self.shape.points)
-        return max(tiles // workers, 1) * workers
+    def _uncut_points(self) -> cuts.Points:
+        """Where the points of a part are settled already, those of one part. Only the trials are then cut."""
+        if self.saved or self.eager or self.kernel.needs_plain_loops:
+            settled = min(self.part_points, len(self.points))
+            return cuts.Points(total=settled, fewest=settled, unit=settled)
+        fewest = self.policy.points or points_per_tile(self.footprint)
+        return cuts.Points(
+            len(self.points), fewest, unit=self.policy.points or self.footprint.points_per_copy
+        )
+
+    def _cuts(self, points: cuts.Points, trials: int) -> cuts.Cuts:
+        saved_edges = self.saved["edges"] if self.saved else []
+        unit = narrowest_tile(self.policy, self.kernel, self.footprint, [self.trials, *saved_edges])
+        return cuts.cut(points, cuts.Trials(trials, unit), self._most_streams(unit), self.workers)
+
+    def _most_streams(self, trial_unit: int) -> int:
+        """In a part. Of the policy it reads only what the user set, and so nothing of this machine."""
+        policy = self.policy
+        stream_bytes = max(self.footprint.total_state, 1)
+        if policy.backend == "gpu":
+            streams = (policy.devices or 1) * min(STREAMS, GPU_STATE_BYTES // stream_bytes)
+        else:
+            streams = min(STREAMS, STATE_BYTES // stream_bytes)
+            if self.workers > 1:
+                streams = min(streams, int(PART_SECONDS * self.core_pace / self.steps))
+        if len(self.points) > 1:  # each point has a tally of its own at each checkpoint
+            streams = min(streams, OBSERVATIONS // len(self.checkpoints))
+        return max(streams, trial_unit * (policy.devices or policy.threads or 1))

@@ -86,7 +86,7 @@ def _check_states(request: Request, planned: PlannedJob) -> None:
     job = planned.job
     shape = job.shape
     padded_points = ceil_div(min(job.part_points, len(job.points)), shape.points) * shape.points
-    streams = padded_points * job.part_trials
+    streams = padded_points * ceil_div(job.part_trials, shape.trials) * shape.trials
     # A step holds the new state and at least half of the old. Saving holds it as tiles, joined and as bytes.
     per_stream = 1.5 * job.footprint.state_per_point if request.out is None else 3 * job.footprint.total_state
     names = list(request.algorithms)

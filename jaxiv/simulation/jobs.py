@@ -120,6 +120,7 @@ def _plan_job(request: Request, cohorts: list[Cohort], edition: int, saved: Save
         checkpoints=request.checkpoints,
         keep_trials=request.keep_trials,
         dtype=request.dtype,
+        workers=request.workers,
     )
     return PlannedJob(job, setup, row_kernel, shapes)
 

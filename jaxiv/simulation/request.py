@@ -60,6 +60,7 @@ class Request:
     out: str | os.PathLike[str] | None
     overwrite: bool
     keep_paths: bool = False
+    workers: int = 1  # how many processes are to share the parts
 
     def algorithm(self, index: int) -> Algorithm:
         return list(self.algorithms.values())[index]

@@ -39,9 +39,8 @@ class TileLayout:
         self._varied_params = [param for param, varies in flagged if varies]
         self._copy_labels = copy_labels
         self._first_points = point_ranges[0]
-        # All tiles run one program, so each has room for the most copies that any of them needs.
-        rows = [row for points in point_ranges for row in self._points_of_rows(points)]
-        self._copy_counts = [max(len(set(labels[row].tolist())) for row in rows) for labels in copy_labels]
+        rows = np.concatenate([self._points_of_rows(points) for points in point_ranges])
+        self._copy_counts = [_room_for_copies(labels, rows) for labels in copy_labels]
         self._blank_state = self._zeros()
 
     def example(self) -> Tile:
@@ -91,10 +90,10 @@ class TileLayout:
             target[...] = batch[tuple(map(slice, target.shape))]  # without the spare points and trials
         return joined
 
-    def _points_of_rows(self, points: slice) -> list[np.ndarray]:
-        """The points of each row of tiles."""
-        firsts = range(points.start, points.stop, self.shape.points)
-        return [np.minimum(np.arange(first, first + self.shape.points), points.stop - 1) for first in firsts]
+    def _points_of_rows(self, points: slice) -> np.ndarray:
+        """The points of each row of tiles: (row, point)."""
+        firsts = np.arange(points.start, points.stop, self.shape.points)
+        return np.minimum(firsts[:, None] + np.arange(self.shape.points), points.stop - 1)
 
     def _copies(self, row: np.ndarray) -> Copies:
         """Which of a row's points share each copy. Spare copies repeat others."""
@@ -123,3 +122,13 @@ class TileLayout:
             shape = (self.shape.batches, self._copy_counts[partition], *leaf_type.shape, self.shape.lanes)
             state[leaf] = np.zeros(shape, leaf_type.dtype)
         return state
+
+
+def _room_for_copies(labels: np.ndarray, rows: np.ndarray) -> int:
+    """The copies of a partition in each tile. All tiles run one program, so it is the most that any needs.
+
+    If no row is full, it is what a full one would need, so that a slightly larger grid has the same program.
+    """
+    copies = 1 + int(np.count_nonzero(np.diff(np.sort(labels[rows])), axis=1).max())
+    real_points = 1 + int((rows[:, -1] - rows[:, 0]).max())
+    return 1 if copies == 1 else copies * rows.shape[1] // real_points

@@ -5,6 +5,7 @@ those sizes beyond rounding. `tiling.choose_tile` is what the rest of the packag
 """
 
 import dataclasses
+import math
 from typing import Any
 
 import jax
@@ -27,6 +28,9 @@ LARGE_BYTES = 4_000  # a lone trial with more state than this gains from real do
 SHORTEST_BLOCK, LONGEST_BLOCK = 2, 256  # one hash serves two steps; a long block wastes draws at a run's end
 POINTS = 32  # in a tile, if each has a whole state of its own. More share the draws, but pad more
 MOST_POINTS = 256  # in a tile, if they share most of their state
+BATCHES = 8  # sets of lanes in one call, if there are many. With one such number, few programs compile
+BATCH_PADDING = 1 / 32  # the share of spare trials that batches may add
+FULL_TILE_PADDING = 1 / 16  # the share of spares that is worth it to use the fullest tile, whatever the grid
 
 # A GPU's sizes. None has been timed on one; `make gpu-check` confirms that such tiles fit its memory.
 GPU_BLOCK = 16  # a longer block means fewer launches for the draws, and more memory for each stream
@@ -101,7 +105,7 @@ class Policy:
         """The tile for streams with this much state, and this much drawn for each step."""
         rule = _gpu_tile if self.wide else _cpu_tile
         shape = rule(self, state_bytes, row_bytes, trials, points)
-        tile_points = min(self.points or shape.points, points)
+        tile_points = min(self.points, points) if self.points else shape.points
         return dataclasses.replace(shape, points=tile_points, block=_even(self.block or shape.block))
 
     def tile_shape(self, sizes: Footprint, trials: int, points: int) -> TileShape:
@@ -116,17 +120,30 @@ def runs_alone(state_bytes: int) -> bool:
     return 2 * FEWEST_LANES * state_bytes > L2_BYTES
 
 
+def runs_singly(state_bytes: int, trials: int) -> bool:
+    """Whether a CPU takes these trials one at a time, and vectorises along their coefficients instead."""
+    return trials <= FEW_TRIALS or FEWEST_LANES * state_bytes > L2_BYTES
+
+
+def points_per_tile(footprint: Footprint) -> int:
+    """The most points in a CPU's tile. Points that share more need more of them to pay for it."""
+    sharing = footprint.total_state / max(footprint.state_per_point, 1)
+    return int(2 ** round(math.log2(np.clip(8 * sharing, POINTS, MOST_POINTS))))
+
+
 def _cpu_tile(policy: Policy, state_bytes: int, row_bytes: int, trials: int, points: int) -> TileShape:
     """A tile whose state stays in or near the L1 cache, and whose block of rows stays in L2."""
     workers = policy.workers()
     tile_points = even_share(points, POINTS)
     workers_per_row = max(workers // ceil_div(points, tile_points), 1)
+    widest = _widest_lanes(state_bytes + 2 * row_bytes)
     if policy.lanes:
         lanes = policy.lanes
-    elif trials <= FEW_TRIALS or FEWEST_LANES * state_bytes > L2_BYTES:
-        lanes = 1  # vectorise along the coefficients instead
+    elif runs_singly(state_bytes, trials):
+        lanes = 1
     else:
-        lanes = _cpu_lanes(state_bytes + 2 * row_bytes, ceil_div(trials, workers_per_row))
+        lanes = _cpu_lanes(widest, trials, workers_per_row)
+    narrowed = not policy.lanes and 1 < lanes < widest  # for few trials, which need no batches
 
     if points > 1:  # a sweep reloads each state for each block, so its blocks are long
         block_bytes = 2 * L2_BYTES
@@ -139,37 +156,49 @@ def _cpu_tile(policy: Policy, state_bytes: int, row_bytes: int, trials: int, poi
         tile_points,
         block=_block_steps(block_bytes, lanes * row_bytes),
         single_trial=lanes == 1 and state_bytes > LARGE_BYTES,
-        batches=_batches(ceil_div(trials, lanes), workers) if points == 1 else 1,
+        batches=_batches(ceil_div(trials, lanes), workers) if points == 1 and not narrowed else 1,
     )
 
 
-def _cpu_lanes(trial_bytes: int, trials_per_worker: int) -> int:
-    """Of the widths that fit the L1 cache, the one that leaves the busiest worker least to do."""
-    narrowest_is_fast = limits_unrolling()
-    widest = FEWEST_LANES if narrowest_is_fast or trials_per_worker <= FEWEST_LANES else 2 * FEWEST_LANES
-    while widest < min(trials_per_worker, MOST_LANES) and 2 * widest * trial_bytes <= L1_BYTES:
-        widest *= 2
-    overhead = 8 if narrowest_is_fast else 32  # what a tile costs beside its trials, counted in trials
+def _narrowest_fast_lanes() -> int:
+    return FEWEST_LANES if limits_unrolling() else 2 * FEWEST_LANES
+
+
+def _widest_lanes(trial_bytes: int) -> int:
+    """The most lanes that fit the L1 cache."""
+    lanes = _narrowest_fast_lanes()
+    while lanes < MOST_LANES and 2 * lanes * trial_bytes <= L1_BYTES:
+        lanes *= 2
+    return lanes
+
+
+def _cpu_lanes(widest: int, trials: int, workers: int) -> int:
+    """The width that leaves the busiest worker least to do.
+
+    Each width is compiled separately. So only a few trials, where padding costs most, may take any.
+    """
+    trials_per_worker = ceil_div(trials, workers)
+    if trials_per_worker <= FEWEST_LANES:
+        return FEWEST_LANES
+    overhead = 8 if limits_unrolling() else 32  # what a tile costs beside its trials, counted in trials
 
     def cost(lanes: int) -> int:
         return ceil_div(trials_per_worker, lanes) * (lanes + overhead)
 
-    return min(range(widest, 0, -FEWEST_LANES), key=cost)
+    widths = range(widest, 0, -FEWEST_LANES) if trials <= MOST_LANES else (widest, _narrowest_fast_lanes())
+    return min(widths, key=cost)
 
 
 def _cpu_tile_with_sharing(policy: Policy, footprint: Footprint, trials: int, points: int) -> TileShape:
     shape = policy.tiling(footprint.largest_state, footprint.row, trials, points)
     if points == 1:
         return shape
-    # The less a point has of its own, the more of them it takes to pay for what they share.
-    sharing = footprint.total_state / max(footprint.state_per_point, 1)
-    most_points = int(np.clip(8 * sharing, POINTS, MOST_POINTS))
     rows_for_all_workers = ceil_div(policy.workers(), ceil_div(trials, shape.trials))
-    most_points = min(most_points, ceil_div(points, rows_for_all_workers))
+    most_points = min(points_per_tile(footprint), _rounded_up(ceil_div(points, rows_for_all_workers)))
     # A tile takes all the points that share a copy, if they fit, so that no two tiles compute the same one.
     unit = footprint.points_per_copy if footprint.points_per_copy <= most_points else 1
-    chosen_points = unit * even_share(ceil_div(points, unit), most_points // unit)
-    tile_points = min(policy.points or chosen_points, points)
+    chosen_points = unit * _common_share(ceil_div(points, unit), most_points // unit)
+    tile_points = min(policy.points, points) if policy.points else chosen_points
     step_bytes = shape.lanes * (footprint.row + tile_points * footprint.handed_on)
     block = policy.block or _block_steps(2 * L2_BYTES, step_bytes)
     return dataclasses.replace(shape, points=tile_points, block=_even(block))
@@ -181,8 +210,8 @@ def _gpu_tile(policy: Policy, state_bytes: int, row_bytes: int, trials: int, poi
     stream_bytes = 4 * state_bytes + GPU_BLOCK * row_bytes + 4096  # with room for copies and observations
     streams = int(np.clip(policy.budget() // 4 // stream_bytes, 1, GPU_MOST_STREAMS))
     trials_per_worker = ceil_div(trials, max(workers // points, 1))
-    lanes = policy.lanes or even_share(trials_per_worker, streams)
-    tile_points = even_share(ceil_div(points, workers), max(streams // lanes, 1))
+    lanes = policy.lanes or _common_share(trials_per_worker, streams)
+    tile_points = _common_share(ceil_div(points, workers), max(streams // lanes, 1))
     return TileShape(lanes, tile_points, GPU_BLOCK, gpu=True)
 
 
@@ -202,12 +231,22 @@ def _block_steps(block_bytes: int, step_bytes: float) -> int:
 
 
 def _batches(lane_sets: int, workers: int) -> int:
-    """The sets of lanes in one call: as many as leave each worker four calls, and pad at most 1 / 32."""
-    for batches in (8, 4, 2):
-        padding = -lane_sets % (batches * workers)
-        if lane_sets >= 4 * batches * workers and padding <= lane_sets // 32:
-            return batches
-    return 1
+    """The sets of lanes in one call: several, if that leaves each worker four calls and pads little."""
+    padding = -lane_sets % (BATCHES * workers)
+    return BATCHES if lane_sets >= 4 * BATCHES * workers and padding <= BATCH_PADDING * lane_sets else 1
+
+
+def _common_share(count: int, most: int) -> int:
+    """A size of at most `most` for equal pieces of `count`. Nearby counts get the same size."""
+    if -count % most <= FULL_TILE_PADDING * count:
+        return most
+    return min(_rounded_up(even_share(count, most)), most)
+
+
+def _rounded_up(count: int) -> int:
+    """To one of eight sizes between two powers of two, which adds less than an eighth."""
+    spacing = 1 << max(count.bit_length() - 4, 0)
+    return spacing * ceil_div(count, spacing)
 
 
 def _even(steps: int) -> int:

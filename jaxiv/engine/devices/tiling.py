@@ -2,12 +2,15 @@
 
 import dataclasses
 import enum
+import itertools
 import math
 from collections.abc import Sequence
 
+import numpy as np
+
 from jaxiv.core.arithmetic import ceil_div
 from jaxiv.engine.devices.footprint import Footprint
-from jaxiv.engine.devices.policy import Policy
+from jaxiv.engine.devices.policy import BATCH_PADDING, FEWEST_LANES, Policy, runs_singly
 from jaxiv.engine.kernel import Kernel
 from jaxiv.engine.tile import TileShape
 
@@ -42,14 +45,15 @@ def choose_tile(
         policy, kernel, footprint, mode, trials: What is run, and how.
         points: The grid points, in the modes that have a grid.
         stops: The steps that are observed, in the modes that have none.
-        trial_edges: Where an earlier run, which this one carries on, cut its trials.
+        trial_edges: Where the trials are cut into parts, if they are. `trials` is then the most in a part.
     """
     if mode is Mode.EAGER:
         return TileShape(lanes=1, points=1, block=2, plain=True)
     if kernel.needs_plain_loops:
         return _tile_without_spares([trials, *trial_edges])
     if mode is Mode.SEGMENTS:
-        return policy.tile_shape(footprint, trials, points)
+        shape = policy.tile_shape(footprint, trials, points)
+        return _unbatched_if_wasteful(shape, trial_edges, policy.workers())
     if mode is Mode.REVERSE or policy.wide:  # a GPU always runs one point in the loops with fixed trip counts
         return _reversible_tile(policy, kernel, footprint, trials, stops)
     shape = policy.tiling(footprint.total_state, footprint.row, trials)
@@ -57,6 +61,23 @@ def choose_tile(
         return shape
     # Tangents enlarge the state, but never call for the single trials that a large problem does.
     return policy.tiling(footprint.largest_state, footprint.row, trials)
+
+
+def narrowest_tile(policy: Policy, kernel: Kernel, footprint: Footprint, trial_counts: Sequence[int]) -> int:
+    """The fewest trials that run at full speed on any machine. `trial_counts` begins with that of the run."""
+    if kernel.needs_plain_loops:
+        return _tile_without_spares(trial_counts).lanes
+    return policy.lanes or (1 if runs_singly(footprint.largest_state, trial_counts[0]) else FEWEST_LANES)
+
+
+def _unbatched_if_wasteful(shape: TileShape, trial_edges: Sequence[int], workers: int) -> TileShape:
+    """Batches that suit the largest part may be mostly spare trials in the others."""
+    if shape.batches == 1:
+        return shape
+    lane_sets = np.array([ceil_div(high - low, shape.lanes) for low, high in itertools.pairwise(trial_edges)])
+    spare_sets = -lane_sets % (shape.batches * workers)
+    wasteful = spare_sets.sum() > BATCH_PADDING * lane_sets.sum()
+    return dataclasses.replace(shape, batches=1) if wasteful else shape
 
 
 def _tile_without_spares(trial_counts: Sequence[int]) -> TileShape:
