@@ -47,6 +47,7 @@ class Tile(NamedTuple):
     varied_params: list[Any]  # those that differ between points, each (point, ...)
     copies: Copies
     first_trial: Any  # of shape (1,), so that the tiles of several devices can be joined
+    real_trials: Any  # likewise. Any further trials only fill the tile
     state: TileState  # with a first axis of batches: (batch, copy, ..., lanes)
 
 

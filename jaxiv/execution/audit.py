@@ -16,6 +16,7 @@ from jaxiv.storage.folder import Folder
 
 # These are judgements. More trials and steps would notice a smaller change, and take longer to check.
 TRIALS = 32  # so many are run as far as the saved part got
+POINTS = 256  # of its grid points, the first so many are run
 EARLY = 100  # all its trials are run up to the last checkpoint before this step
 # Most must agree, not all: rounding can send a trial down another branch, or grow as it explodes.
 AGREEING_STREAMS = 0.75
@@ -39,21 +40,23 @@ def check(folder: Folder, jobs: list[Job]) -> None:
 
 def _reproduces(job: Job, first_trial: int, saved: Part) -> bool:
     """Whether a few of the part's trials reach the saved state, and all of them the saved early means."""
+    points = min(job.point_ranges()[0].stop, POINTS)
 
     def rerun(trials: int, checkpoints: np.ndarray) -> Part:
         short = dataclasses.replace(job, trials=trials, checkpoints=checkpoints, saved=job.record())
         trial_range = slice(first_trial, first_trial + trials)
-        return Driver(short).run_part(job.point_ranges()[0], trial_range, keep_state=True)
+        return Driver(short).run_part(slice(0, points), trial_range, keep_state=True)
 
     trials = saved.state[0].shape[-1]
-    if not _same_states(saved.state, rerun(min(trials, TRIALS), np.array([saved.step])).state):
+    saved_state = [leaf[:points] for leaf in saved.state]
+    if not _same_states(saved_state, rerun(min(trials, TRIALS), np.array([saved.step])).state):
         return False
     if not saved.tallies:
         return True
     steps = saved.tallies[0].steps
     early = steps[: max(int(np.searchsorted(steps, EARLY, "right")), 1)]
     pairs = zip(saved.tallies, rerun(trials, early).tallies, strict=True)
-    return all(_same_means(before.at(early), after) for before, after in pairs)
+    return all(_same_means(Tally.of_points([before.at(early)], points), after) for before, after in pairs)
 
 
 def _same_means(before: Tally, after: Tally) -> bool:

@@ -6,19 +6,17 @@ Progress, saving and Ctrl-C happen between two segments, never inside a compiled
 import dataclasses
 import math
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable
 from typing import NamedTuple
 
-import numpy as np
-
 from jaxiv.core.arithmetic import ceil_div
-from jaxiv.engine.devices.compiled import TileResult
 from jaxiv.engine.devices.distributed import agree
-from jaxiv.engine.kernel import MAX_STOPS, Observation
+from jaxiv.engine.devices.reduction import Advanced
+from jaxiv.engine.kernel import MAX_STOPS
 from jaxiv.engine.tile import Clock, Tile
 from jaxiv.execution.job import Job
 from jaxiv.execution.parts import Part
-from jaxiv.execution.tally import Tally
+from jaxiv.execution.reduce import Reduced
 from jaxiv.storage.folder import Folder
 
 # These are judgements. Shorter times answer Ctrl-C sooner and lose less to a crash, and cost more overhead.
@@ -102,9 +100,9 @@ class Driver:
             while running.part.step < job.steps:
                 clock = self._next_segment(running)
                 began = time.monotonic()
-                results = self._scan.advance(running.tiles, clock)
+                advanced = self._scan.advance(running.tiles, clock)
                 self._update_pace(running, clock, time.monotonic() - began)
-                running = self._after_segment(running, clock, results)
+                running = self._after_segment(running, clock, advanced)
                 self._report(streams * (clock.end - clock.start))
                 if time.monotonic() - saved_at > self._seconds_between_saves:
                     self._save(file_name, running)
@@ -137,33 +135,15 @@ class Driver:
         """The streams that its tiles compute, spare ones included."""
         return len(running.tiles) * self._job.shape.points * self._job.shape.trials
 
-    def _after_segment(
-        self, running: _RunningPart, clock: Clock, results: Sequence[TileResult]
-    ) -> _RunningPart:
-        tiles = [tile._replace(state=new.state) for tile, new in zip(running.tiles, results, strict=True)]
+    def _after_segment(self, running: _RunningPart, clock: Clock, advanced: Advanced) -> _RunningPart:
+        tiles = [tile._replace(state=new) for tile, new in zip(running.tiles, advanced.states, strict=True)]
         part = dataclasses.replace(running.part, step=clock.end)
         if clock.stops:
-            observed = {}
-            for i, observation in enumerate(self._job.kernel.observations):
-                by_tile = [result.records[i] for result in results]
-                observed[observation] = self._job.layout.join(by_tile, *running.size, point_axis=1)
-            part = self._tallied(part, clock, running.trials.start, observed)
+            tallies, thetas = Reduced.joined(advanced.reduced, _length(running.points))
+            if part.tallies:
+                tallies = [earlier.then(later) for earlier, later in zip(part.tallies, tallies, strict=True)]
+            part = dataclasses.replace(part, tallies=tallies, thetas=thetas)
         return running._replace(part=part, tiles=tiles)
-
-    def _tallied(
-        self, part: Part, clock: Clock, first_trial: int, observed: Mapping[Observation, np.ndarray]
-    ) -> Part:
-        """The part with a segment's observations added. Each has shape (stop, point, ..., trial)."""
-        job = self._job
-        stops = np.array(clock.stops, job.checkpoints.dtype)
-        tallies, thetas = [], []
-        for algorithm in range(len(job.algorithms)):
-            arrays = {key.name: array for key, array in observed.items() if key.algorithm == algorithm}
-            tally = Tally.of(stops, arrays, job.keep_trials, first_trial)
-            tallies.append(part.tallies[algorithm].then(tally) if part.tallies else tally)
-            if job.keep_trials:
-                thetas.append(arrays["theta"][-1])
-        return dataclasses.replace(part, tallies=tallies, thetas=thetas)
 
     def _with_state(self, running: _RunningPart) -> Part:
         state = self._job.layout.join_state(running.tiles, *running.size)

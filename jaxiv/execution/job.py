@@ -23,6 +23,7 @@ from jaxiv.engine.passes import stages
 from jaxiv.engine.passes.stages import StagedKernel
 from jaxiv.engine.tile import TileShape
 from jaxiv.execution import cuts
+from jaxiv.execution.reduce import SPAN_OF_A_GRID, SPAN_OF_ONE_POINT, TallyReducer
 
 # The most that a part may hold. The bytes are judgements: a part must keep a GPU or many cores busy, and be
 # small enough to save at once.
@@ -172,9 +173,11 @@ class Job:
 
     def compile(self) -> CompiledScan | EagerScan:
         """The scan that advances its tiles. This returns at once, while it compiles in the background."""
+        span = SPAN_OF_ONE_POINT if len(self.points) == 1 else SPAN_OF_A_GRID
+        reducer = TallyReducer(self.kernel.observations, self.keep_trials, span)
         if self.eager:
-            return EagerScan(self.eager, self.layout, self.dtype)
-        return CompiledScan(self.layout, self.policy, self.dtype)
+            return EagerScan(self.eager, self.layout, self.dtype, reducer)
+        return CompiledScan(self.layout, self.policy, self.dtype, reducer)
 
     def _uncut_points(self) -> cuts.Points:
         """Where the points of a part are settled already, those of one part. Only the trials are then cut."""

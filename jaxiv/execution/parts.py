@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from jaxiv.execution import histogram
 from jaxiv.execution.tally import Tally
 
-TALLY_FIELDS = ("steps", "trials", "keys", "counts")  # saved beside its arrays, under these names
+TALLY_FIELDS = ("steps", "trials")  # saved beside its arrays, under these names
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,12 +47,16 @@ class Part:
         for prefix in map(_prefix, itertools.count()):
             if f"{prefix}steps" not in saved:
                 break
-            steps, trials, keys, counts = (saved[prefix + name] for name in TALLY_FIELDS)
+            steps, trials = (saved[prefix + name] for name in TALLY_FIELDS)
             lead = f"{prefix}tally."
             arrays = {
                 name.removeprefix(lead): array for name, array in saved.items() if name.startswith(lead)
             }
-            tallies.append(Tally(steps, int(trials), arrays, keys, counts))
+            tally = Tally(steps, int(trials), arrays)
+            if len(keys := saved.get(f"{prefix}keys", np.zeros(0))):
+                size = len(steps), arrays["alive"].shape[1], tally.trials
+                tally = tally.with_histogram(histogram.from_keys(keys, saved[f"{prefix}counts"], *size))
+            tallies.append(tally)
             if f"{prefix}theta" in saved:
                 thetas.append(saved[f"{prefix}theta"])
         return cls(int(saved["step"]), state, tallies, thetas)

@@ -55,27 +55,25 @@ class Collector:
 
     def add(self, job: Job, points: slice, parts: Iterable[Part]) -> None:
         """Take the finished parts of some of a job's points, in the order of their trials."""
-        totals: list[Tally] = []
-        kept: list[Part] = []
+        pending: list[list[Tally]] = [[] for _ in job.algorithms]
+        thetas = []
         for part in parts:
-            tallies = [tally.at(self._request.checkpoints).with_every_metric_kept() for tally in part.tallies]
-            totals = [a.merge(b) for a, b in zip(totals, tallies, strict=True)] if totals else tallies
-            if self._request.keep_trials:
-                kept.append(Part(part.step, tallies=tallies, thetas=part.thetas))
+            thetas.append(part.thetas)
+            for tallies, tally in zip(pending, part.tallies, strict=True):
+                tallies.append(tally.at(self._request.checkpoints).with_every_metric_kept())
+                if not self._request.keep_trials:  # as they come, so that memory does not grow with them
+                    tallies[:] = [Tally.merged(tallies)]
         grid_points = job.points[points]
         for i, algorithm in enumerate(job.algorithms):
             rows = algorithm * self._request.grid.size + grid_points
-            self._put_statistics(rows, totals[i], [part.tallies[i] for part in kept])
-            if kept:
-                thetas = np.concatenate([part.thetas[i] for part in kept], axis=-1)
-                self._put("theta", ("trial", "coef"), rows, thetas.swapaxes(1, 2))
+            self._put_statistics(rows, Tally.merged(pending[i]))
+            if self._request.keep_trials:
+                theta = np.concatenate([of_part[i] for of_part in thetas], axis=-1)
+                self._put("theta", ("trial", "coef"), rows, theta.swapaxes(1, 2))
 
-    def _put_statistics(self, rows: np.ndarray, total: Tally, kept: list[Tally]) -> None:
-        """From the tally of all the trials, and from those of each part if its trials were kept."""
-        by_trial = {
-            name: np.concatenate([tally.by_trial[name] for tally in kept], axis=-1)
-            for name in (kept[0].by_trial if kept else ())
-        }
+    def _put_statistics(self, rows: np.ndarray, total: Tally) -> None:
+        """From the tally of all the trials."""
+        by_trial = total.by_trial if self._request.keep_trials else {}
         if "width" in by_trial:
             _mark_intervals(by_trial, total)
         for name, (dims, values) in _statistics(total, by_trial, self._vector_dims).items():
@@ -169,15 +167,15 @@ class Collector:
 
 
 def _mark_intervals(by_trial: dict[str, np.ndarray], total: Tally) -> None:
-    """In place, give each trial's coverage and width the meaning that their means have.
+    """Give each trial's coverage and width the meaning that their means have.
 
     They are NaN where no trial has an interval yet. A diverged trial covers nothing, and is infinitely wide.
     """
-    widths = by_trial["width"]
+    widths = by_trial["width"] = by_trial["width"].copy()
     diverged = np.expand_dims(np.isinf(by_trial["sq_error"]), tuple(range(2, widths.ndim - 1)))
     widths[total.arrays["mean.width"] == 0] = np.nan
     if "coverage" in by_trial:
-        np.copyto(by_trial["coverage"], np.nan, where=np.isnan(widths))
+        by_trial["coverage"] = np.where(np.isnan(widths), np.nan, by_trial["coverage"])
         np.copyto(by_trial["coverage"], 0, where=diverged)
     np.copyto(widths, np.inf, where=diverged)
 
@@ -200,7 +198,7 @@ def _statistics(
             variables[name if is_error else f"{name}_trials"] = Measured(("trial", *dims), trials_third[name])
         if is_error:
             variables["sq_error_std"] = Measured((), spread)
-            variables |= _robust_statistics(tally, by_trial.get("sq_error"))
+            variables |= _robust_statistics(tally)
     return variables
 
 
@@ -225,10 +223,10 @@ def _mean_and_spread(tally: Tally, name: str) -> tuple[np.ndarray, np.ndarray]:
     return mean, spread
 
 
-def _robust_statistics(tally: Tally, errors: np.ndarray | None) -> dict[str, Measured]:
+def _robust_statistics(tally: Tally) -> dict[str, Measured]:
     """What can still be said of the squared error when some trials have diverged."""
     alive = tally.arrays["alive"]
-    quantiles = tally.quantiles(errors)
+    quantiles = tally.quantiles()
     return {
         "sq_error_median": Measured((), quantiles[..., QUANTILES.index(0.5)]),
         "sq_error_quantile": Measured(("q",), quantiles),

@@ -54,6 +54,19 @@ def test_each_way_equals_the_plain_engine_at_every_checkpoint(way, shapes):
     np.testing.assert_allclose(result["sq_error"].T, expected, rtol=1e-3, atol=1e-7)
 
 
+def test_statistics_that_a_device_reduces_are_those_of_its_trials():
+    def run(**options):
+        policy = Policy("gpu", lanes=5)
+        return jaxiv.simulate(DENSE, OTSG(STEP, STEP, theta0=0.2), 101, 13, policy=policy, **options)
+
+    reduced, kept = run(keep_trials=False), run()
+    errors = kept["sq_error"].astype(float)
+    np.testing.assert_allclose(reduced["mse"], errors.mean("trial"), rtol=1e-12)
+    np.testing.assert_allclose(reduced["sq_error_std"], errors.std("trial", ddof=1), rtol=1e-10)
+    np.testing.assert_allclose(reduced["sq_error_median"], errors.median("trial"), rtol=2**-9)
+    np.testing.assert_allclose(reduced["mse_groups"][:, :13], errors, rtol=1e-6)
+
+
 def test_number_by_number_equals_vmap():
     def function(m, v):
         left, right = jnp.split(m.T, [1])

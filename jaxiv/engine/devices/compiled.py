@@ -2,18 +2,20 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 from jax.sharding import Mesh
 
 from jaxiv.core import config
+from jaxiv.core.types import Tree
 from jaxiv.engine.devices.dispatch import devices_for, dispatch, out_of_memory, threads_for
 from jaxiv.engine.devices.layout import TileLayout
 from jaxiv.engine.devices.options import options_for
 from jaxiv.engine.devices.placement import BY_TILE, REPLICATED, placement_on
 from jaxiv.engine.devices.policy import Policy
+from jaxiv.engine.devices.reduction import Advanced, Gatherer, Reducer
 from jaxiv.engine.devices.threads import in_background, wait
 from jaxiv.engine.kernel import LAST_ONLY
 from jaxiv.engine.loops import gpu, scan
@@ -26,21 +28,15 @@ Program = Callable[..., Any]
 """A function of (staged kernel, tile shape, shared params, packed clock, tile). The first two are static."""
 
 
-class TileResult(NamedTuple):
-    """A tile after a clock's steps."""
-
-    state: TileState  # it stays on its device
-    records: list[np.ndarray]  # each of the kernel's observations: (batch, stop, point, ..., lanes)
-
-
 class CompiledScan:
     """The scan for the tiles of one layout. It compiles in the background, so that several can at once."""
 
-    def __init__(self, layout: TileLayout, policy: Policy, dtype: np.dtype) -> None:
+    def __init__(self, layout: TileLayout, policy: Policy, dtype: np.dtype, reducer: Reducer) -> None:
         self._kernel = layout.staged.kernel
         self._shape = layout.shape
         self._policy = policy
         self._dtype = dtype
+        self._reducer = reducer
         self._placement = placement_on(devices_for(self._kernel, policy))
         # One call keeps all the devices of a mesh busy. A single CPU device needs a thread for each core.
         self._threads = 1 if self._placement.mesh else threads_for(self._kernel, policy.workers())
@@ -60,26 +56,40 @@ class CompiledScan:
             for executable in self._executables.values():
                 wait(executable)
 
-    def advance(self, tiles: Sequence[Tile], clock: Clock) -> list[TileResult]:
-        """Takes each tile through the clock's steps, and observes it at the clock's stops."""
+    def advance(self, tiles: Sequence[Tile], clock: Clock) -> Advanced:
+        """Takes whole rows of tiles through the clock's steps, and reduces what it observes at the stops."""
+        gatherer = Gatherer(self._reducer, tiles, clock)
+        size = self._placement.tiles_per_call
 
-        def advance_together(group: Sequence[Tile]) -> list[TileResult]:
+        def advance_together(first: int) -> None:
+            group = tiles[first : first + size]
             stacked = self._placement.stack(group)
-            if self._shape.gpu:
-                state, records = self._advance_in_stretches(stacked, clock)
-            else:
+            add: Callable[[int, TileState, Any], None] = gatherer.add
+            if not self._shape.gpu:
                 state, padded = self._call(scan.advance_tile, self._place(clock.pack()), stacked)
                 records = [self._placement.to_host(record)[:, :, : len(clock.stops)] for record in padded]
-            return self._by_tile(state, records)[: len(group)]
+                by_tile = [[record[i] for record in records] for i in range(len(group))]
+            else:
+                state, by_stop = self._advance_in_stretches(stacked, clock)
+                if self._reducer.keep_trials or not clock.stops:
+                    by_tile = self._copied_records(by_stop, len(group))
+                else:
+                    by_tile = self._reducer.from_device(by_stop, clock.stops, group, self._placement.to_host)
+                    add = gatherer.add_reduced
+            jax.block_until_ready(state)
+            shares = {leaf: self._placement.unstack(array) for leaf, array in state.items()}
+            for i, observed in enumerate(by_tile):
+                add(first + i, {leaf: share[i] for leaf, share in shares.items()}, observed)
 
-        size = self._placement.tiles_per_call
-        groups = [tiles[first : first + size] for first in range(0, len(tiles), size)]
         with precision(self._dtype):
-            results = dispatch(advance_together, groups, self._policy, self._shape, self._threads)
-        return [result for group in results for result in group]
+            dispatch(advance_together, range(0, len(tiles), size), self._policy, self._shape, self._threads)
+        return gatherer.result()
 
-    def _advance_in_stretches(self, tile: Tile, clock: Clock) -> tuple[TileState, list[np.ndarray]]:
-        """Queues a GPU's calls for the clock's steps. It waits for none of them until all are queued."""
+    def _advance_in_stretches(self, tile: Tile, clock: Clock) -> tuple[TileState, list[Tree]]:
+        """Queues a GPU's calls for the clock's steps, and waits for none of them.
+
+        It gives the new state and, for each stop, the observations: reduced, unless the trials are kept.
+        """
 
         def stretch_clock(start: int, end: int) -> jax.Array:
             return jax.device_put(self._place(StretchClock.first(clock.seed, start, end, self._shape).pack()))
@@ -87,7 +97,7 @@ class CompiledScan:
         tile = jax.device_put(tile)
         if clock.start == 0:
             tile = tile._replace(state=self._call(gpu.start_tile, stretch_clock(0, 0), tile))
-        records: list[list[jax.Array]] = [[] for _ in self._kernel.observations]
+        by_stop = []
         done = clock.start
         for target in sorted({*clock.stops, clock.end}):
             packed_clock = stretch_clock(done, target)
@@ -95,25 +105,24 @@ class CompiledScan:
                 state, packed_clock = self._call(gpu.run_stretch, packed_clock, tile)
                 tile = tile._replace(state=state)
             done = target
-            if target in clock.stops:
-                observed = self._call(gpu.observe_tile, packed_clock, tile)
-                for (_, name), record, array in zip(
-                    self._kernel.observations, records, observed, strict=True
-                ):
-                    if name in LAST_ONLY:
-                        record.clear()
-                    record.append(array)
-        on_host = [[self._placement.to_host(array) for array in record] for record in records if record]
-        return tile.state, [np.stack(record, axis=2) for record in on_host]
+            if target not in clock.stops:
+                continue
+            observed = self._call(gpu.observe_tile, packed_clock, tile)
+            if not self._reducer.keep_trials:
+                observed = self._reducer.on_device(observed, tile.real_trials)
+            elif target < clock.stops[-1]:
+                named = zip(self._kernel.observations, observed, strict=True)
+                observed = [None if name in LAST_ONLY else array for (_, name), array in named]
+            by_stop.append(observed)
+        return tile.state, by_stop
 
-    def _by_tile(self, state: TileState, records: list[np.ndarray]) -> list[TileResult]:
-        """The results of one call, parted into those of its tiles. `records` have a first axis of them."""
-        jax.block_until_ready(state)
-        shares = {leaf: self._placement.unstack(array) for leaf, array in state.items()}
-        return [
-            TileResult({leaf: share[i] for leaf, share in shares.items()}, [record[i] for record in records])
-            for i in range(self._placement.tiles_per_call)
+    def _copied_records(self, by_stop: Sequence[Tree], tiles: int) -> list[Any]:
+        """For each tile of a GPU's call, its observations with shape (batch, stop, point, ..., lanes)."""
+        records = [
+            np.stack([self._placement.to_host(array) for array in arrays if array is not None], axis=2)
+            for arrays in zip(*by_stop, strict=True)
         ]
+        return [[record[i] for record in records] for i in range(tiles)]
 
     def _call(self, program: Program, packed_clock: Any, tile: Tile) -> Any:
         return self._executables[program].result()(self._shared_params, packed_clock, tile)

@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxiv.engine.devices.compiled import TileResult
 from jaxiv.engine.devices.layout import TileLayout
+from jaxiv.engine.devices.reduction import Advanced, Gatherer, Reducer
 from jaxiv.engine.kernel import LAST_ONLY
 from jaxiv.engine.loops.streams import params_of_tile
 from jaxiv.engine.precision import precision
 from jaxiv.engine.random import noise
-from jaxiv.engine.tile import Clock, Tile
+from jaxiv.engine.tile import Clock, Tile, TileState
 
 
 class PythonKernel(NamedTuple):
@@ -30,15 +30,19 @@ class EagerScan(NamedTuple):
     functions: PythonKernel
     layout: TileLayout
     dtype: np.dtype
+    reducer: Reducer
 
     def wait_until_compiled(self) -> None:
         """There is nothing to compile."""
 
-    def advance(self, tiles: Sequence[Tile], clock: Clock) -> list[TileResult]:
+    def advance(self, tiles: Sequence[Tile], clock: Clock) -> Advanced:
+        gatherer = Gatherer(self.reducer, tiles, clock)
         with precision(self.dtype):
-            return [self._advance_stream(tile, clock) for tile in tiles]
+            for index, tile in enumerate(tiles):
+                gatherer.add(index, *self._advance_stream(tile, clock))
+        return gatherer.result()
 
-    def _advance_stream(self, tile: Tile, clock: Clock) -> TileResult:
+    def _advance_stream(self, tile: Tile, clock: Clock) -> tuple[TileState, list[np.ndarray]]:
         staged = self.layout.staged
         seed, trial = jnp.uint32(clock.seed), jnp.asarray(tile.first_trial[0])
         flagged = zip(params_of_tile(staged, self.layout.shared_params, tile), staged.varies, strict=True)
@@ -63,7 +67,7 @@ class EagerScan(NamedTuple):
         for (_, name), arrays in zip(staged.kernel.observations, zip(*by_stop, strict=True), strict=False):
             kept = np.stack(arrays[-1:] if name in LAST_ONLY else arrays)
             records.append(kept[None, :, None, ..., None])  # (batch, stop, point, ..., lanes)
-        return TileResult({leaf: array[None, None, ..., None] for leaf, array in enumerate(state)}, records)
+        return {leaf: array[None, None, ..., None] for leaf, array in enumerate(state)}, records
 
 
 @jax.jit(static_argnums=3)

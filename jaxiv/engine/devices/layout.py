@@ -57,10 +57,11 @@ class TileLayout:
             varied_params = [param[row] for param in self._varied_params]
             for offset in range(0, trials.stop - trials.start, self.shape.trials):
                 first_trial = np.array([trials.start + offset], np.uint32)
+                real_trials = np.minimum(trials.stop - first_trial, self.shape.trials)
                 tile_state = (
                     self._cut(state, row - points.start, copies, offset) if state else self._blank_state
                 )
-                yield Tile(varied_params, copies, first_trial, tile_state)
+                yield Tile(varied_params, copies, first_trial, real_trials, tile_state)
 
     def join_state(self, tiles: Sequence[Tile], points: int, trials: int) -> list[np.ndarray]:
         """The `state` that `tiles` takes: every leaf for every point, whatever they share."""
@@ -69,24 +70,17 @@ class TileLayout:
             by_point = [
                 np.asarray(tile.state[leaf])[:, tile.copies.copy_of_point[partition]] for tile in tiles
             ]
-            stored[leaf] = self.join(by_point, points, trials)
+            stored[leaf] = self._join(by_point, points, trials)
         return [stored[leaf] for leaf in self.staged.representative]
 
-    def join(self, arrays: Sequence[np.ndarray], points: int, trials: int, point_axis: int = 0) -> np.ndarray:
-        """One array (..., point, ..., trial), from one for each tile with a further first axis of batches."""
+    def _join(self, arrays: Sequence[np.ndarray], points: int, trials: int) -> np.ndarray:
+        """One array (point, ..., trial), from one for each tile with a further first axis of batches."""
         shape = self.shape
-        first_batch = arrays[0][0]
-        joined_shape = list(first_batch.shape)
-        joined_shape[point_axis] = points
-        joined_shape[-1] = trials
-        joined = np.empty(joined_shape, first_batch.dtype)
-
+        joined = np.empty((points, *arrays[0].shape[2:-1], trials), arrays[0].dtype)
         padded_trials = ceil_div(trials, shape.trials) * shape.trials
         corners = itertools.product(range(0, points, shape.points), range(0, padded_trials, shape.lanes))
-        leading_axes = (slice(None),) * point_axis
         for (point, trial), batch in zip(corners, itertools.chain(*arrays), strict=True):
-            window = slice(point, point + shape.points), ..., slice(trial, trial + shape.lanes)
-            target = joined[leading_axes + window]
+            target = joined[point : point + shape.points, ..., trial : trial + shape.lanes]
             target[...] = batch[tuple(map(slice, target.shape))]  # without the spare points and trials
         return joined
 
@@ -110,7 +104,8 @@ class TileLayout:
         for leaf, partition in self.staged.stored_leaves.items():
             array = state[leaf].view(self._blank_state[leaf].dtype)  # NumPy saves a bfloat16 as plain bytes
             trials = np.minimum(np.arange(offset, offset + self.shape.trials), array.shape[-1] - 1)
-            by_copy = array[..., trials][row[copies.point_of_copy[partition]]]
+            window = array[..., offset : offset + self.shape.trials]
+            by_copy = window[row[copies.point_of_copy[partition]]][..., trials - offset]
             tile_state[leaf] = np.stack(np.split(by_copy, self.shape.batches, axis=-1))
         return tile_state
 

@@ -25,7 +25,7 @@ import numpy as np
 from jaxiv.core.graph import is_key
 from jaxiv.engine.kernel import Kernel
 from jaxiv.engine.passes.dependence import params_behind, propagate
-from jaxiv.engine.passes.duplicates import class_labels, representatives
+from jaxiv.engine.passes.duplicates import representatives
 
 NOISE_STAGE = -1  # stands for the generator of the randomness, which comes before every stage
 Causes = frozenset[int]
@@ -105,23 +105,43 @@ def unsplit(kernel: Kernel, varies: Sequence[bool]) -> StagedKernel:
 
 def _partitions(
     kernel: Kernel, params: Sequence[np.ndarray], swept: Causes, points: int
-) -> tuple[list[tuple[int, ...]], dict[Causes, int]]:
+) -> tuple[list[np.ndarray], dict[Causes, int]]:
     """Each partition as a label for every point, and the partition that each set of causes gives.
 
     Two points get one label if they agree on all those causes. Different causes may give the same partition.
     The coarsest partition comes first, because the stages of finer ones read its results.
     """
-    labels_by_param = {place: class_labels(row.tobytes() for row in params[place]) for place in swept}
 
-    def labels_by(causes: Causes) -> tuple[int, ...]:
+    @functools.cache
+    def labels_by(causes: tuple[int, ...]) -> np.ndarray:
         if not causes:
-            return (0,) * points
-        return class_labels(zip(*(labels_by_param[place] for place in causes), strict=True))
+            return np.zeros(points, np.int64)
+        if len(causes) == 1:
+            return _row_labels(params[causes[0]])
+        coarser = labels_by(causes[:-1])
+        if coarser[-1] == points - 1:  # each point has a label of its own already
+            return coarser
+        return _row_labels(coarser * points + labels_by(causes[-1:]))
 
     all_causes = {Causes(), *(behind & swept for behind in params_behind(kernel).values())}
-    labels = {causes: labels_by(causes) for causes in sorted(all_causes, key=sorted)}
-    partitions = sorted(dict.fromkeys(labels.values()), key=max)
-    return partitions, {causes: partitions.index(labels[causes]) for causes in labels}
+    labels = {causes: labels_by(tuple(sorted(causes))) for causes in sorted(all_causes, key=sorted)}
+    partitions: list[np.ndarray] = []
+    partition_of_causes = {}
+    for causes in sorted(labels, key=lambda causes: labels[causes].max()):
+        equal = [i for i, other in enumerate(partitions) if np.array_equal(other, labels[causes])]
+        partition_of_causes[causes] = equal[0] if equal else len(partitions)
+        if not equal:
+            partitions.append(labels[causes])
+    return partitions, {causes: partition_of_causes[causes] for causes in labels}
+
+
+def _row_labels(array: np.ndarray) -> np.ndarray:
+    """Rows with equal bytes get equal labels, counted in the order in which they first appear."""
+    rows = np.ascontiguousarray(array).reshape(len(array), -1).view(np.uint8)
+    width = rows.shape[1]
+    as_one_item = f"u{width}" if width in (1, 2, 4, 8) else f"V{width}"  # whole numbers sort sooner
+    _, firsts, labels = np.unique(rows.view(as_one_item)[:, 0], return_index=True, return_inverse=True)
+    return np.argsort(np.argsort(firsts))[labels]
 
 
 @functools.lru_cache(maxsize=256)
