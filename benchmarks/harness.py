@@ -50,7 +50,9 @@ def _start(kind, source):
     if source:  # forget this checkout's package, and the modules that have bound it
         sys.path.insert(0, source)
         for name in [
-            name for name in sys.modules if name.partition(".")[0] in ("jaxiv", "work", "own", "speed")
+            name
+            for name in sys.modules
+            if name.partition(".")[0] in ("jaxiv", "work", "own", "sharing", "speed")
         ]:
             del sys.modules[name]
     if kind == "one core":

@@ -15,6 +15,7 @@ from pathlib import Path
 
 from harness import Goals, command_seconds, process, race, table
 from own import UserCase
+from sharing import GRIDS
 from work import CORES, Work
 
 MAIN = Work("otsg", 8, 16, 4096, 10_000)
@@ -135,6 +136,19 @@ def other_rows(configured, plain, rounds):
         name,
         goals.at_least(name, sweep.size / timed["sweep"].seconds * timed["single"].seconds / MAIN.size, 2),
     )
+
+    timed = race({name: (configured, "sharing.sweep", name) for name in GRIDS}, rounds)
+    unshared, *shared = GRIDS
+    for grid in shared:
+        name = f"a sweep of {grid}, over the speed of {unshared}"
+        yield name, goals.at_least(name, timed[unshared].seconds / timed[grid].seconds, 3)
+
+    kinds = ("work.ours", "sharing.three_algorithms", "sharing.adam")
+    alone, three, adam = race({kind: (configured, kind, MAIN) for kind in kinds}, rounds).values()
+    name = "OTSG, CSO and averaged OTSG with the same steps, over the time of OTSG alone"
+    yield name, goals.at_most(name, three.seconds / alone.seconds, None)
+    name = "OTSG with Adam in both stages, over the time of plain OTSG"
+    yield name, goals.at_most(name, adam.seconds / alone.seconds, 3)
 
     small = MAIN._replace(trials=256, steps=5000)
     kinds = ("value", "forward_mode", "reverse_mode")

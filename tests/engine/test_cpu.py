@@ -16,10 +16,15 @@ BY_COST = "-force-target-max-vector-interleave=4,-small-loop-cost=1000000,-force
 
 
 @pytest.mark.parametrize(
-    ("version", "for_llvm"),
-    [((0, 10, 2), f"{BY_COST},-unroll-full-max-count=16"), ((0, 12, 1), "-force-vector-interleave=2")],
+    ("version", "avx512", "for_llvm"),
+    [
+        ((0, 10, 2), True, f"{BY_COST},-unroll-full-max-count=16"),
+        ((0, 12, 1), True, "-force-vector-interleave=2"),
+        ((0, 12, 1), False, "-force-vector-interleave=4"),
+    ],
 )
-def test_configure_cpu_keeps_the_users_flags(monkeypatch, version, for_llvm):
+def test_configure_cpu_keeps_the_users_flags(monkeypatch, version, avx512, for_llvm):
+    monkeypatch.setattr(cpu, "_has_avx512", lambda: avx512)
     monkeypatch.setattr(cpu, "_jaxlib_version", lambda: version)
     monkeypatch.setenv("XLA_FLAGS", "--xla_dump_to=here --xla_backend_extra_options=mine=1")
     jaxiv.configure_cpu()

@@ -19,10 +19,10 @@ IN_ANY_LOOP = {"-small-loop-cost": 1_000_000, "-force-target-num-vector-regs": 1
 # Sums are cut to this length. Unrolling a longer loop, over trials, multiplies the time to compile.
 UNROLL = "-unroll-full-max-count"
 # From this jaxlib on, LLVM accepts those flags and ignores them. It still heeds one that forces the count,
-# and two vectors of 16 are as many as the narrowest tile has.
+# and a loop with fewer vectors than that stays scalar. The narrowest tile has two vectors of AVX-512.
 FLAGS_IGNORED_SINCE = (0, 12, 1)
 FORCED_INTERLEAVE = "-force-vector-interleave"
-MOST_FORCED_INTERLEAVE = 2
+MOST_FORCED_ON_AVX512 = 2
 DEVICE_FILES = ("/dev/nvidia*", "/dev/dxg", "/dev/kfd", "/dev/accel*", "/dev/vfio/[0-9]*")
 
 
@@ -35,16 +35,18 @@ def configure_cpu(*, cache: str | os.PathLike[str] | None = None, interleave: in
     Args:
         cache: A folder for JAX's compilation cache, so that later processes skip compilation.
         interleave: The most vectors that a compiled loop keeps in flight: 1, 2 or 4. From JAX 0.12.1 on,
-            4 counts as 2.
+            4 counts as 2 on a core with AVX-512.
     """
     if interleave not in (1, 2, 4):
         raise InputError(f"interleave must be 1, 2 or 4, got {interleave!r}")
+    flags = os.environ.get("XLA_FLAGS", "")
     settings = {WHOLE_LOOPS: 100_000_000}
     if _jaxlib_version() < FLAGS_IGNORED_SINCE:
         settings |= {INTERLEAVE: int(interleave), **IN_ANY_LOOP, UNROLL: 16}
+    elif _has_avx512() and "xla_cpu_max_isa=AVX2" not in flags:
+        settings |= {FORCED_INTERLEAVE: min(int(interleave), MOST_FORCED_ON_AVX512)}
     else:
-        settings |= {FORCED_INTERLEAVE: min(int(interleave), MOST_FORCED_INTERLEAVE)}
-    flags = os.environ.get("XLA_FLAGS", "")
+        settings |= {FORCED_INTERLEAVE: int(interleave)}
     missing = ",".join(f"{name}={value}" for name, value in settings.items() if name not in flags)
     if missing and not _finds_accelerator():
         if EXTRA in flags:
@@ -73,6 +75,14 @@ def limits_unrolling() -> bool:
 @functools.cache
 def _jaxlib_version() -> tuple[int, ...]:
     return tuple(map(int, re.findall(r"\d+", importlib.metadata.version("jaxlib"))))
+
+
+def _has_avx512() -> bool:
+    import numpy as np
+
+    extensions = np.show_config(mode="dicts")["SIMD Extensions"]
+    present = [*extensions.get("baseline", ()), *extensions.get("found", ())]
+    return any(name.startswith(("AVX512", "X86_V4")) for name in present)
 
 
 def _finds_accelerator() -> bool:

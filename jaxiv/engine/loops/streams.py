@@ -24,10 +24,12 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxiv.core.graph import Operation
 from jaxiv.engine.fusion import Materialize, compute_if
 from jaxiv.engine.loops.forms import Env, Loops, Span, StageInput
 from jaxiv.engine.passes.dependence import trial_invariants
 from jaxiv.engine.passes.stages import Stage, StagedKernel
+from jaxiv.engine.passes.uniform import uniform_leaves
 from jaxiv.engine.random import noise
 from jaxiv.engine.tile import Copies, Tile, TileState
 
@@ -153,7 +155,34 @@ class TileStreams(NamedTuple):
         if self.loops.shape.gpu:  # a GPU would copy each slice out of one array, so they are drawn apart
             pieces = [normals(low, high) for low, high in itertools.pairwise(kernel.normal_edges)]
             return jnp.concatenate(pieces, 1).astype(float)
-        return materialize(lambda: normals(0, kernel.normals).astype(float))
+        if not self._reads_normals_in_pieces():
+            return materialize(lambda: normals(0, kernel.normals).astype(float))
+        # A piece such as z is then written once, where it would be written and copied out again.
+        paired = materialize(
+            lambda: noise.paired_normals(self.seed, self.trials, block_start, steps, kernel.normals)
+        )
+
+        def piece(low: int, high: int) -> jax.Array:
+            return materialize(lambda: noise.by_step(paired[:, :, low:high]).astype(float))
+
+        return jnp.concatenate([piece(*ends) for ends in itertools.pairwise(kernel.normal_edges)], 1)
+
+    def _reads_normals_in_pieces(self) -> bool:
+        """Whether every read of the normals lies within one piece, so that XLA drops their concatenation."""
+        kernel = self.staged.kernel
+        randomness = kernel.step_inputs.randomness
+        later_stages = self.staged.stages[len(self._common_row_stages()) :]
+        if any(randomness in stage.inputs for stage in later_stages):  # they would enter a loop whole
+            return False
+
+        def is_within_a_piece(read: Operation) -> bool:
+            if read.name != "slice":
+                return False
+            (low,), (high,) = read.params["start_indices"], read.params["limit_indices"]
+            return not any(low < edge < high for edge in kernel.normal_edges)
+
+        reads = [operation for operation in kernel.step.operations if randomness in operation.inputs]
+        return len(kernel.normal_edges) > 2 and all(map(is_within_a_piece, reads))
 
     def _common_row_stages(self) -> list[Stage]:
         """The first stages, as long as they have no state and all points share them.
@@ -221,10 +250,15 @@ class TileStreams(NamedTuple):
         """One step of one copy of a stage, for all trials: its new state, and its outputs."""
         kernel = self.staged.kernel
         inputs = kernel.step_inputs
-        leaves = zip(inputs.state, self.staged.representative, strict=True)
-        per_trial = {value: state[leaf] for value, leaf in leaves if leaf in state} | dict(row)
+        shared = {**params, inputs.t: t}
+        per_trial = dict(row)
+        for value, leaf in zip(inputs.state, self.staged.representative, strict=True):
+            if leaf in state and leaf in uniform_leaves(kernel):
+                shared[value] = self.loops.with_trial_axis(state[leaf])[..., 0]
+            elif leaf in state:
+                per_trial[value] = state[leaf]
         wanted = [*(kernel.next_state[leaf] for leaf in stage.leaves), *stage.outputs]
-        results = self.loops.over_trials(kernel.step, {**params, inputs.t: t}, per_trial, wanted, materialize)
+        results = self.loops.over_trials(kernel.step, shared, per_trial, wanted, materialize)
         new_leaves, outputs = results[: len(stage.leaves)], results[len(stage.leaves) :]
         return dict(zip(stage.leaves, new_leaves, strict=True)), outputs
 

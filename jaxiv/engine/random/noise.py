@@ -93,19 +93,29 @@ def normals(
 
     `first` and `steps` are even.
     """
+    return by_step(fence(lambda: paired_normals(seed, trials, first, steps, slots, domain)))
+
+
+def paired_normals(
+    seed: jax.Array, trials: jax.Array, first: Any, steps: int, slots: int, domain: int = 0
+) -> jax.Array:
+    """The same as complex numbers, each for two steps, of shape (steps / 2, 1, slots, *trials.shape).
+
+    A fusion has one output. As one complex array both normals leave it, and the hash runs once.
+    """
     spare = (1,) * trials.ndim
+    pair = jnp.asarray(first // 2, U32) + jnp.arange(steps // 2, dtype=U32)
+    slot = U32(domain) + jnp.arange(slots, dtype=U32)
+    return lax.complex(
+        *pair_of_normals(seed, trials, pair.reshape(-1, 1, 1, *spare), slot.reshape(-1, *spare))
+    )
 
-    def pairs() -> jax.Array:
-        pair = jnp.asarray(first // 2, U32) + jnp.arange(steps // 2, dtype=U32)
-        slot = U32(domain) + jnp.arange(slots, dtype=U32)
-        # A fusion has one output. As one complex array both normals leave it, and the hash runs once.
-        return lax.complex(
-            *pair_of_normals(seed, trials, pair.reshape(-1, 1, 1, *spare), slot.reshape(-1, *spare))
-        )
 
-    both = fence(pairs)
-    second = jnp.arange(2, dtype=jnp.float32).reshape(1, 2, 1, *spare)  # a `where` compiles to scalar code
-    return (both.real * (1 - second) + both.imag * second).reshape(steps, slots, *trials.shape)
+def by_step(paired: jax.Array) -> jax.Array:
+    """Any slots of `paired_normals`, taken apart into (steps, slots, *trials.shape)."""
+    # A `where` would compile to scalar code.
+    second = jnp.arange(2, dtype=jnp.float32).reshape(1, 2, *(1,) * (paired.ndim - 2))
+    return (paired.real * (1 - second) + paired.imag * second).reshape(2 * len(paired), *paired.shape[2:])
 
 
 def pair_of_normals(seed: jax.Array, trials: jax.Array, pair: Any, slot: Any) -> list[jax.Array]:
