@@ -37,7 +37,7 @@ class Equivariant(Algorithm):
         resolved = super().resolve(setting)
         if setting.edition < FIRST_EDITION or not self._may_change_basis():
             return resolved
-        zz, xyxy = setting.moments.zz, setting.xy_moments
+        zz, xyxy = self._second_moments(setting)
         if checks.traced((zz, xyxy)):
             if assumptions.are_collected():  # a sweep resolves the points that need a basis one by one
                 assumptions.assume(_needs_no_basis(zz) & _needs_no_basis(xyxy))
@@ -50,6 +50,10 @@ class Equivariant(Algorithm):
 
     def _may_change_basis(self) -> bool:
         return True
+
+    def _second_moments(self, setting: Setting) -> tuple[ArrayLike, ArrayLike]:
+        """Those of the columns that are summed: of z, and of (x, y)."""
+        return setting.moments.zz, setting.xy_moments
 
     def _in_basis(self, rows: Row) -> Row:
         """One row, or a stack of them."""

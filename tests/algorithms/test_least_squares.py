@@ -64,3 +64,27 @@ def test_bad_options_are_refused():
         TwoSLS(intervals="hc3")
     with pytest.raises(jaxiv.InputError, match="Valid: invariant, published"):
         jaxiv.S2SLS(scaling="paper")
+
+
+def test_a_sieve_equals_linearmodels_on_the_expanded_columns():
+    def powers(column, count):
+        return np.vander(np.asarray(column[:, 0], float) / 4, count + 1, increasing=True)
+
+    problem = jaxiv.NonlinearIV("sin")
+    model, instruments = (jaxiv.FeatureBasis("polynomial", count) for count in (3, 5))
+    sieve = TwoSLS(model=model, instruments=instruments, intervals="robust")
+    ours = jaxiv.simulate(problem, sieve, 2003, 2, checkpoints=1).isel(trial=1, step=0)  # no whole blocks
+    z, x, y, _ = jaxiv.draw(problem, 2003, trial=1)
+    expected = IV2SLS(y, None, powers(x, 3), powers(z, 5)).fit(cov_type="robust")
+    np.testing.assert_array_less(abs(ours["theta"] - expected.params.values), 0.01 * expected.std_errors)
+    np.testing.assert_allclose(ours["width_trials"], np.ptp(expected.conf_int().values, 1), rtol=1e-2)
+    np.testing.assert_allclose(jaxiv.replay(sieve, z, x, y, dtype="float64").theta, expected.params, 1e-4)
+    only_instruments = jaxiv.replay(TwoSLS(instruments=instruments), z, x, y, dtype="float64")
+    np.testing.assert_allclose(only_instruments.theta, IV2SLS(y, None, x, powers(z, 5)).fit().params, 1e-4)
+
+
+def test_a_sieve_needs_features_and_enough_instruments():
+    with pytest.raises(jaxiv.InputError, match=r"TwoSLS\.model must be a jaxiv\.FeatureBasis"):
+        TwoSLS(model=jaxiv.MLP())
+    with pytest.raises(jaxiv.InputError, match="8 coefficients and only 1 instruments"):
+        jaxiv.simulate(jaxiv.NonlinearIV("sin"), TwoSLS(model=jaxiv.FeatureBasis()), 100, 2)
