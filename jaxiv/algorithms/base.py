@@ -146,7 +146,11 @@ class Algorithm(Spec):
         return Estimate(theta, _entry(state, "gamma"))
 
     def half_width(self, state: Any, t: jax.Array) -> jax.Array | None:
-        """Half the width of a confidence interval for each coefficient, if the algorithm has one."""
+        """Half the width of a confidence interval for each coefficient after row `t`; or None if it has none.
+
+        It is a vector as long as theta, and the interval is centred on the estimate. Zeros mean that there is
+        no interval yet. A field named `level` tells tables and plots the nominal coverage.
+        """
         return None
 
     def identified(self, state: Any) -> jax.Array | None:

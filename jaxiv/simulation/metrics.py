@@ -1,5 +1,6 @@
 """What is measured on one stream at a checkpoint."""
 
+import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -33,6 +34,28 @@ class _Moved:
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._problem, name)
+
+
+def _checked_half_width(
+    algorithm: Algorithm, state: Tree, t: jax.Array, shape: tuple[int, ...]
+) -> jax.Array | None:
+    """What the algorithm's `half_width` gives, which must be None or have the `shape` of the flat theta."""
+    name = f"{type(algorithm).__name__}.half_width"
+    try:
+        inspect.signature(algorithm.half_width).bind(state, t)
+    except TypeError:
+        raise InputError(f"{name} must be a method with the signature half_width(self, state, t)") from None
+    half_width: Any = algorithm.half_width(state, t)
+    if half_width is None:
+        return None
+    is_array = isinstance(half_width, jax.Array | np.ndarray)
+    if not is_array or half_width.shape != shape:
+        got = f"shape {half_width.shape}" if is_array else f"a {type(half_width).__name__}"
+        raise InputError(
+            f"{name} must return an array of shape {shape}, with half the width of each coefficient's "
+            f"interval, or None; got {got}"
+        )
+    return half_width
 
 
 class Observer(Spec):
@@ -76,7 +99,7 @@ class Observer(Spec):
             observed["theta_path"] = observed["theta"]
             if moved_theta is not None:
                 observed["theta_star_path"] = moved_theta
-        half_width = algorithm.half_width(state, t)
+        half_width = _checked_half_width(algorithm, state, t, observed["theta"].shape)
         if algorithm.regression() is None and theta_star is not None:
             observed["sq_error"] = ((theta - theta_star) ** 2).sum()
             if half_width is not None:

@@ -95,3 +95,17 @@ def test_intervals_that_conditioning_spoils_come_with_a_warning():
     explicit = jaxiv.with_defaults(problem, Averaged(OTSG(), intervals="sandwich"), 20_000)
     with pytest.warns(jaxiv.JaxivWarning, match="too few.*intervals cannot be trusted"):
         assert jaxiv.simulate(problem, explicit, 20_000, 64)["coverage"][-1].min() < 0.5
+
+
+@pytest.mark.parametrize(
+    ("half_width", "message"),
+    [
+        (lambda self, state: state.theta, r"Mine\.half_width must be a method .*\(self, state, t\)"),
+        (lambda self, state, t: 1 / t, r"array of shape \(2,\).*got shape \(\)"),
+        (lambda self, state, t: (state.theta, state.theta), "got a tuple"),
+    ],
+)
+def test_a_wrong_half_width_is_named(half_width, message):
+    algorithm = type("Mine", (jaxiv.SGD,), {"half_width": half_width})(0.01)
+    with pytest.raises(jaxiv.InputError, match=message):
+        jaxiv.simulate(jaxiv.LinearIV(2, 4), algorithm, 10, 8)
