@@ -18,6 +18,7 @@ from jaxiv.simulation.simulate import simulate, sweep
 from jaxiv.storage import toml
 from jaxiv.storage.describe import describe
 from jaxiv.storage.kinds import build, places_of_code, places_of_users_classes
+from jaxiv.storage.results import dimension_name
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -90,7 +91,7 @@ class Study:
             "keep_paths": self.keep_paths or None,  # left out if false, as the first release lacks the key
             "problem": in_full(self.problem),
             "algorithm": [{"name": name, **in_full(algorithm)} for name, algorithm in algorithms.items()],
-            "sweep": in_full(self.sweep),
+            "sweep": in_full(_with_text_keys(self.sweep)),
             "tune": describe(self.tuning) or None,
         }
         specs: dict[str, Any] = {"problem": self.problem}
@@ -180,6 +181,13 @@ def _grid(sweep: Any) -> dict[str, Any] | list[dict[str, Any]]:
     if isinstance(sweep, list):
         return [dict(_dotted_fields(point)) for point in sweep]
     return dict(_dotted_fields(sweep))
+
+
+def _with_text_keys(sweep: Any) -> Any:
+    """A grid as a file holds it, where fields that move together stand between commas."""
+    if not isinstance(sweep, Mapping):
+        return sweep
+    return {dimension_name(key): values for key, values in sweep.items()}
 
 
 def _dotted_fields(table: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:

@@ -10,7 +10,7 @@ import xarray as xr
 from jaxiv.analysis.labels import Digits
 from jaxiv.core import checks
 from jaxiv.core.errors import InputError
-from jaxiv.storage.results import each_trial, std_error, variable
+from jaxiv.storage.results import each_trial, fields_of, std_error, variable
 from jaxiv.storage.trials import mean_and_spread, refreshed, require_dataset, trial_count, with_trial_count
 
 
@@ -77,7 +77,8 @@ def best(result: xr.Dataset, metric: str = "mse", *, max_diverged: float = 0.0) 
         )
     position = np.unravel_index(np.nanargmin(ranked.values), values.shape)
     index = dict(zip(values.dims, position, strict=True))
-    fields = {str(name): labels for name, labels in values.coords.items() if labels.ndim and name != "point"}
+    names = [name for name in map(str, values.coords) if name != "point" and len(fields_of(name)) == 1]
+    fields = {name: values[name] for name in names if values[name].ndim}
     point = {name: labels.isel(index, missing_dims="ignore").item() for name, labels in fields.items()}
     label = ", ".join(f"{name} = {Digits(fields[name], 4).label(point[name])}" for name in point)
     return Best(

@@ -11,7 +11,7 @@ from jaxiv.analysis.labels import Digits
 from jaxiv.analysis.markup import FORMATS, Format
 from jaxiv.core import checks
 from jaxiv.core.errors import InputError
-from jaxiv.storage.results import std_error, variable
+from jaxiv.storage.results import label_names, std_error, variable
 from jaxiv.storage.trials import refreshed
 
 HEADINGS = {
@@ -110,9 +110,7 @@ def _mean_over_coefficients(result: xr.Dataset, names: Sequence[str]) -> xr.Data
 
 def _label_columns(data: xr.Dataset, dims: Sequence[str]) -> list[str]:
     """The dimensions, but the swept fields in place of the numbers of a list of points."""
-    fields = [
-        str(name) for name, labels in data.coords.items() if labels.dims == ("point",) and name != "point"
-    ]
+    fields = [name for name in label_names(data, ["point"]) if name != "point" and data[name].ndim == 1]
     columns = []
     for dim in dims:
         columns += fields if dim == "point" and fields else [dim]

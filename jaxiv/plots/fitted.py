@@ -26,7 +26,7 @@ from jaxiv.simulation.request import label as by_label
 from jaxiv.simulation.routes import changes_at, locate, numeric_fields, problem_routes
 from jaxiv.simulation.single import draw, with_defaults
 from jaxiv.storage.describe import describe, difference, without_code
-from jaxiv.storage.results import variable
+from jaxiv.storage.results import fields_of, variable
 from jaxiv.storage.trials import refreshed
 
 BATCHES = 10  # of rows, each as large as the one on which a run measures a trial's function error
@@ -140,7 +140,7 @@ def _swept_values(curve: xr.Dataset, config: dict[str, Any]) -> dict[str, Any]:
 def _recorded_algorithm(curve: xr.Dataset, config: dict[str, Any]) -> dict[str, Any] | None:
     """The description of this curve's algorithm; or None if the configuration may be that of another run."""
     fields = {swept["field"] for swept in config.get("sweep", ())}
-    labels = {name for name, values in curve.coords.items() if not values.ndim}
+    labels = {field for name, values in curve.coords.items() if not values.ndim for field in fields_of(name)}
     if labels - {"algorithm", "point", "step", "q"} != fields:  # it was joined to others, or relabelled
         return None
     return reading.algorithm_settings(curve).get(reading.algorithm_name(curve))

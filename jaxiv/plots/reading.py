@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from jaxiv.core.errors import InputError
-from jaxiv.storage.results import std_error, variable
+from jaxiv.storage.results import label_names, std_error, variable
 from jaxiv.storage.trials import require_dataset
 
 NORMAL_95 = 1.96  # standard errors to each side of a 95% interval
@@ -93,12 +93,8 @@ def grid_dims(result: xr.Dataset) -> list[str]:
 
 def swept_fields(result: xr.Dataset) -> list[str]:
     """The coordinates that label the grid's points. For a list of points, these are not dimensions."""
-    dims = {"algorithm", *grid_dims(result)}
-    return [
-        str(name)
-        for name, labels in result.coords.items()
-        if name not in ("algorithm", "point") and dims.intersection(labels.dims)
-    ]
+    names = label_names(result, ["algorithm", *grid_dims(result)])
+    return [name for name in names if name not in ("algorithm", "point")]
 
 
 def fully_labelled(result: xr.Dataset) -> xr.Dataset:

@@ -12,6 +12,7 @@ from jaxiv.core.arithmetic import ceil_div
 from jaxiv.core.errors import InputError
 from jaxiv.plots import reading, style, text, ticks
 from jaxiv.plots.series import Series, each_series
+from jaxiv.storage.results import dimension_name, fields_of
 from jaxiv.storage.trials import refreshed
 
 DECADES = 6  # of colour above the best point, so that a few huge errors do not flatten the rest
@@ -45,7 +46,7 @@ def heatmap(
         raise InputError("a heat map shows one algorithm; pick it with result.sel(algorithm=...)")
     last = _last_checkpoint(result.isel(algorithm=0, missing_dims="ignore"))
     x, y = _dims_to_draw(last, [x, y])
-    last = last.sortby([x, y]).transpose(y, x, ...)
+    last = _sorted(last, [x, y]).transpose(y, x, ...)
     values = np.ma.masked_invalid(reading.mean_over_entries(last, metric).values)
     ax = style.axes(ax)
     _draw_cells(ax, values, text.metric_label(result, metric))
@@ -68,7 +69,7 @@ def profile(result: xr.Dataset, metric: str = "mse", *, x: str | None = None, ax
         result: A sweep, of which the last checkpoint is drawn; or what `rates` or `compare` made of one.
         metric: A mean in the result. A vector's entries are averaged.
         x: For a list of points, the field to put on the axis. By default the one that varies; or if several
-            do, each point is labelled with its values.
+            do, each point is labelled with its values. Of fields that move together, it may name one.
         ax: Where to draw.
     """
     metric = reading.main_metric(result, metric)
@@ -78,10 +79,10 @@ def profile(result: xr.Dataset, metric: str = "mse", *, x: str | None = None, ax
         last = last.assign_coords(point=np.arange(last.sizes["point"]))
     (dim,) = _dims_to_draw(last, ["point" if is_list else x])
     varied = [name for name in reading.swept_fields(last) if len(np.unique(last[name])) > 1]
-    field = x or (varied[0] if is_list and len(varied) == 1 else dim)
+    field = dimension_name(x or (varied[0] if is_list and len(varied) == 1 else dim))
     if field not in last.coords:
         raise InputError(f"{field!r} was not swept")
-    last = last.sortby(field)
+    last = _sorted(last, [field])
     log = reading.suits_log_axis(last, metric, reading.mean_over_entries(last, metric).values)
     ax = style.axes(ax)
     ax.set(xlabel=text.field_label(field), ylabel=text.metric_label(last, metric))
@@ -105,9 +106,17 @@ def _last_checkpoint(result: xr.Dataset) -> xr.Dataset:
     return reading.fully_labelled(result).isel(step=-1, missing_dims="ignore")
 
 
+def _sorted(result: xr.Dataset, fields: Sequence[str]) -> xr.Dataset:
+    """In the order of these fields. Those that move together stay in the order in which they were given."""
+    single = [name for name in fields if len(fields_of(name)) == 1]
+    return result.sortby(single) if single else result
+
+
 def _dims_to_draw(result: xr.Dataset, wanted: Sequence[str | None]) -> list[str]:
     """The grid's dimension for each axis: the one that is `wanted`, or for None the next that is free."""
     dims = reading.grid_dims(result)
+    dim_of_field = {field: dim for dim in dims for field in fields_of(dim)}
+    wanted = [name and dim_of_field.get(name, dimension_name(name)) for name in wanted]
     free_dims = (dim for dim in dims if dim not in wanted)
     chosen = [name or next(free_dims, "") for name in wanted]
     if sorted(chosen) != sorted(dims):

@@ -9,6 +9,7 @@ import xarray as xr
 from jaxiv.analysis.labels import Digits
 from jaxiv.analysis.markup import GREEK
 from jaxiv.plots import reading
+from jaxiv.storage.results import fields_of
 
 METRIC_LABELS = {
     "mse": r"mean $\|\theta_t - \theta_*\|^2$",
@@ -55,7 +56,9 @@ def value_labels(values: Any, least_digits: int = 4) -> dict[Any, str]:
 
 
 def field_label(name: Any) -> str:
-    """A swept field's dotted name, in mathematics where it has a symbol."""
+    """A swept field's dotted name, in mathematics where it has a symbol; or a tuple of such names."""
+    if len(fields := fields_of(name)) > 1:
+        return f"({', '.join(map(field_label, fields))})"
     parts = [part for part in str(name).split(".") if part not in ("problem", "algorithm")] or [name]
     return " ".join(SYMBOLS.get(part) or escaped(part) for part in parts)
 

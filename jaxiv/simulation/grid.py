@@ -3,39 +3,63 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence, Set
 from typing import Any
 
 import numpy as np
 
 from jaxiv.core import checks
 from jaxiv.core.errors import InputError
+from jaxiv.storage.results import dimension_name, fields_of
+
+LABEL_DIGITS = range(6, 18)  # those of a table, up to all that float64 has
 
 
 @dataclasses.dataclass(frozen=True)
 class Grid:
-    """Values for each key: every combination if `full`, and otherwise the i-th of each makes point i."""
+    """The values of each swept field, and how they combine into points.
+
+    Attributes:
+        values: By the key of each field.
+        full: True for every combination, and False if the i-th value of each key makes point i. Or, if only
+            some keys move together, the names of the dimensions, which are combined in every way.
+        float32_keys: The keys whose values came in float32.
+    """
 
     values: dict[str, list[Any]]
-    full: bool = True
-    float32_keys: frozenset[str] = frozenset()  # the keys whose values came in float32
+    full: bool | tuple[str, ...] = True
+    float32_keys: frozenset[str] = frozenset()
 
     @classmethod
     def of(cls, grid: Any) -> "Grid":
         """From the `grid` argument of `sweep`, checked."""
-        full = isinstance(grid, Mapping)
-        columns = {str(key): values for key, values in (grid if full else _columns_of(grid)).items()}
+        if isinstance(grid, Mapping):
+            dimensions = tuple(map(dimension_name, grid))
+            columns = _columns_along(dimensions, grid.values())
+        else:
+            dimensions = ()
+            columns = _columns_of(grid)
         if not columns:
             raise InputError('the grid is empty (0 points); name a field, as in {"alpha.scale": [0.5, 1.0]}')
         float32_keys = frozenset(key for key, values in columns.items() if _is_float32(values))
-        checked = {key: _checked_column(key, values, distinct=full) for key, values in columns.items()}
-        return cls(checked, full, float32_keys)
+        checked = {key: _checked_column(key, values, key in dimensions) for key, values in columns.items()}
+        joint = [name for name in dimensions if name not in columns]
+        for name in joint:
+            _joint_labels(name, checked)  # which refuses repeats
+        return cls(checked, dimensions if joint else bool(dimensions), float32_keys)
+
+    @functools.cached_property
+    def dimensions(self) -> dict[str, list[str]]:
+        """The keys that move along each dimension that it adds to a result."""
+        if not self.full:
+            return {"point": list(self.values)}
+        names = self.full if isinstance(self.full, tuple) else self.values
+        return {name: fields_of(name) for name in names}
 
     @property
     def sizes(self) -> dict[str, int]:
-        """The dimensions that it adds to a result."""
-        sizes = {key: len(values) for key, values in self.values.items()}
-        return sizes if self.full else {"point": next(iter(sizes.values()))}
+        """The length of each dimension."""
+        return {name: len(self.values[keys[0]]) for name, keys in self.dimensions.items()}
 
     @functools.cached_property
     def size(self) -> int:
@@ -60,9 +84,14 @@ class Grid:
                 labels[key] = self.arrays[key].astype(np.float32)
             else:
                 labels[key] = self.arrays[key]
-        if self.full:
-            return labels
-        return {"point": np.arange(self.size), **{key: ("point", value) for key, value in labels.items()}}
+        coordinates: dict[str, Any] = {}
+        for name, keys in self.dimensions.items():
+            if not self.full:
+                coordinates[name] = np.arange(self.size)
+            elif len(keys) > 1:
+                coordinates[name] = _joint_labels(name, self.values)
+            coordinates |= {key: (name, labels[key]) for key in keys}
+        return coordinates
 
     def positions(self, key: str, places: Any) -> Any:
         """Where, among the values of `key`, are those of the points at these places."""
@@ -81,7 +110,7 @@ class Grid:
         for key in keys:
             codes = self._codes(key)
             labels = labels * len(codes) + codes[self.positions(key, places)]
-            if not self.full:  # the product of the lengths of a list's columns could overflow
+            if len(self.dimensions) < len(self.values):  # the product of the columns' lengths could overflow
                 labels = np.unique(labels, return_inverse=True)[1]
         return labels
 
@@ -97,8 +126,9 @@ class Grid:
     @functools.cached_property
     def _strides(self) -> dict[str, int]:
         """How many places in a row have the same value of each key."""
-        lengths = [len(values) if self.full else 1 for values in self.values.values()]
-        return {key: math.prod(lengths[axis + 1 :]) for axis, key in enumerate(self.values)}
+        lengths = list(self.sizes.values())
+        axes = enumerate(self.dimensions.values())
+        return {key: math.prod(lengths[axis + 1 :]) for axis, keys in axes for key in keys}
 
     @functools.cached_property
     def _known_codes(self) -> dict[str, np.ndarray]:
@@ -123,7 +153,55 @@ def _columns_of(points: Any) -> dict[str, list[Any]]:
     for i, point in enumerate(points):
         if point.keys() != keys:
             raise InputError(f"point {i} sets {list(point)}, but point 0 sets {list(keys)}")
-    return {key: [point[key] for point in points] for key in keys}
+    return {str(key): [point[key] for point in points] for key in keys}
+
+
+def _columns_along(dimensions: Sequence[str], entries: Iterable[Any]) -> dict[str, Any]:
+    """The values of each key, from the entries of each dimension."""
+    columns: dict[str, Any] = {}
+    for name, values in zip(dimensions, entries, strict=True):
+        keys = fields_of(name)
+        for key, column in zip(keys, [values] if len(keys) == 1 else _unzipped(name, values), strict=True):
+            if key in columns:
+                raise InputError(f"the grid names {key!r} twice; a field can move along one dimension only")
+            columns[key] = column
+    return columns
+
+
+def _unzipped(dimension: str, entries: Any) -> list[list[Any]]:
+    """A column for each of the keys that move together, from entries that each have a value for all."""
+    count = len(fields_of(dimension))
+    if not _is_list(entries):
+        raise InputError(f"the values of {dimension!r} must be a list, got {entries!r}")
+    entries = list(entries)
+    for entry in entries:
+        if not _is_list(entry) or isinstance(entry, Set) or checks.length(entry) != count:
+            raise InputError(
+                f"{dimension} move together, so each entry needs {count} values, one for each; got {entry!r}"
+            )
+    return [[entry[i] for entry in entries] for i in range(count)]
+
+
+def _joint_labels(dimension: str, values: Mapping[str, list[Any]]) -> list[str]:
+    """Such as "(4, 8)", for each entry of keys that move together. An array stands there as its position."""
+    columns = [values[key] for key in fields_of(dimension)]
+    numbers = [column if _are_scalars(column) else range(len(column)) for column in columns]
+    for digits in LABEL_DIGITS:
+        labels = [_tuple_label(entry, digits) for entry in zip(*numbers, strict=True)]
+        if len(set(labels)) == len(labels):
+            break
+    if len(set(zip(*numbers, strict=True))) < len(labels):
+        raise InputError(f"the values of {dimension!r} repeat, so they could not label the result")
+    return labels
+
+
+def _tuple_label(numbers: Sequence[float], digits: int) -> str:
+    texts = (f"{number:.{digits}g}" if isinstance(number, float) else str(number) for number in numbers)
+    return f"({', '.join(texts)})"
+
+
+def _is_list(values: Any) -> bool:
+    return np.iterable(values) and not isinstance(values, str | Mapping)
 
 
 def _are_scalars(values: Sequence[Any]) -> bool:
@@ -137,7 +215,7 @@ def _is_float32(values: Any) -> bool:
 
 def _checked_column(key: str, values: Any, distinct: bool) -> list[Any]:
     """One key's values as Python numbers, or as float64 arrays."""
-    if isinstance(values, str | Mapping) or not np.iterable(values):
+    if not _is_list(values):
         raise InputError(f"the values of {key!r} must be a list, got {values!r}")
     column = np.asarray(values).tolist() if _is_numeric_vector(values) else list(values)
     if set(map(type, column)) == {np.float64}:

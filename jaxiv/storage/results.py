@@ -4,7 +4,7 @@ import contextlib
 import io
 import math
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 FORMAT = "jaxiv result"
 FORMAT_VERSION = 1
 NAME = "result.nc"
+BETWEEN_FIELDS = ", "  # in the name of a dimension along which several swept fields move together
 
 
 def save(result: "xr.Dataset", path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
@@ -70,6 +71,23 @@ def variable(result: "xr.Dataset", name: str) -> "xr.DataArray":
     if name not in result.data_vars:
         raise unknown("metric", name, map(str, result.data_vars))
     return result[name]
+
+
+def fields_of(dimension: Any) -> list[str]:
+    """The swept fields that move along the dimension of this name: one, or several together."""
+    return [field.strip() for field in str(dimension).split(",")]
+
+
+def dimension_name(key: Any) -> str:
+    """The dimension that a key of a grid gives: a field, a tuple of fields, or fields between commas."""
+    return BETWEEN_FIELDS.join(map(str, key) if isinstance(key, tuple) else fields_of(key))
+
+
+def label_names(result: "xr.Dataset", dims: Iterable[Any]) -> list[str]:
+    """The coordinates along these dimensions, with one for all the fields that move together."""
+    names = [str(name) for name, labels in result.coords.items() if set(dims).intersection(labels.dims)]
+    spoken_for = {field for name in names if BETWEEN_FIELDS in name for field in fields_of(name)}
+    return [name for name in names if name not in spoken_for]
 
 
 def require_simulation(result: "xr.Dataset") -> None:

@@ -71,3 +71,39 @@ def test_the_hyperparameters_of_an_optimizer(adam):
     assert_point(
         result.isel({"alpha.learning_rate": 1, "alpha.b1": 0}), PROBLEM, OTSG(optax.adam(0.03, b1=0.5))
     )
+
+
+def test_fields_that_move_together_are_one_dimension(tmp_path):
+    grid = {("beta", "problem.sigma"): [(0.05, 1.0), (0.01, 0.5), (0.01, 1.0)], "gamma0": [0.0, 0.3]}
+    jaxiv.Study(PROBLEM, OTSG(), 100, 40, seed=4, sweep=grid).save(tmp_path / "study.toml")
+    jaxiv.load_study(tmp_path / "study.toml").run(out=tmp_path / "run")
+    result = jaxiv.load(tmp_path / "run").isel(algorithm=0, drop=True)
+    assert result["mse"].dims == ("beta, problem.sigma", "gamma0", "step")
+    assert result["beta"].values.tolist() == [0.05, 0.01, 0.01]
+    point = result.sel({"beta, problem.sigma": "(0.01, 0.5)", "gamma0": 0.3})
+    assert_point(point, PROBLEM.replace(sigma=0.5), OTSG(beta=0.01, gamma0=0.3))
+    assert jaxiv.best(result).point.keys() == {"beta", "problem.sigma", "gamma0"}
+
+
+def test_a_saved_grid_is_not_carried_on_with_other_fields_moving_together(tmp_path):
+    first = {("beta", "alpha"): [(0.01, 0.01), (0.02, 0.02)], "gamma0": [0.0, 0.3]}
+    second = {"beta": [0.01, 0.02], ("alpha", "gamma0"): [(0.01, 0.0), (0.02, 0.3)]}
+    jaxiv.sweep(PROBLEM, OTSG(), first, 100, 40, out=tmp_path)
+    with pytest.raises(jaxiv.JaxivError, match="beta, alpha"):
+        jaxiv.sweep(PROBLEM, OTSG(), second, 100, 40, out=tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("grid", "message"),
+    [
+        ({("alpha", "beta"): [0.1, 0.2]}, "each entry needs 2 values"),
+        ({("alpha", "beta"): [(0.1, 0.2, 0.3)]}, "each entry needs 2 values"),
+        ({("alpha", "beta"): [(1, 0.2), (1.0, 0.2)]}, "repeat"),
+        ({("alpha", "beta"): []}, "empty"),
+        ({("alpha", "beta"): [(0.1, 0.2)], "beta": [0.3]}, "names 'beta' twice"),
+        ({("alpha", "betta"): [(0.1, 0.2)]}, "betta"),
+    ],
+)
+def test_bad_fields_that_move_together(grid, message):
+    with pytest.raises(jaxiv.InputError, match=message):
+        jaxiv.sweep(PROBLEM, OTSG(), grid, 100, 40)
