@@ -29,6 +29,9 @@ SHORTEST_BLOCK, LONGEST_BLOCK = 2, 256  # one hash serves two steps; a long bloc
 POINTS = 32  # in a tile, if each has a whole state of its own. More share the draws, but pad more
 MOST_POINTS = 256  # in a tile, if they share most of their state
 BATCHES = 8  # sets of lanes in one call, if there are many. With one such number, few programs compile
+# A call costs about 0.3 ms, which is as much as 100 steps of 100 trials. So very many trials get larger calls.
+VERY_MANY_TRIALS = 2**15
+CALL_TRIALS = 2048
 BATCH_PADDING = 1 / 32  # the share of spare trials that batches may add
 FULL_TILE_PADDING = 1 / 16  # the share of spares that is worth it to use the fullest tile, whatever the grid
 
@@ -156,7 +159,7 @@ def _cpu_tile(policy: Policy, state_bytes: int, row_bytes: int, trials: int, poi
         tile_points,
         block=_block_steps(block_bytes, lanes * row_bytes),
         single_trial=lanes == 1 and state_bytes > LARGE_BYTES,
-        batches=_batches(ceil_div(trials, lanes), workers) if points == 1 and not narrowed else 1,
+        batches=_batches(trials, lanes, workers) if points == 1 and not narrowed else 1,
     )
 
 
@@ -230,10 +233,15 @@ def _block_steps(block_bytes: int, step_bytes: float) -> int:
     return int(np.clip(block_bytes // step_bytes, SHORTEST_BLOCK, LONGEST_BLOCK))
 
 
-def _batches(lane_sets: int, workers: int) -> int:
+def _batches(trials: int, lanes: int, workers: int) -> int:
     """The sets of lanes in one call: several, if that leaves each worker four calls and pads little."""
-    padding = -lane_sets % (BATCHES * workers)
-    return BATCHES if lane_sets >= 4 * BATCHES * workers and padding <= BATCH_PADDING * lane_sets else 1
+    lane_sets = ceil_div(trials, lanes)
+    choices = [BATCHES] if trials < VERY_MANY_TRIALS else [max(CALL_TRIALS // lanes, BATCHES), BATCHES]
+    for batches in choices:
+        padding = -lane_sets % (batches * workers)
+        if lane_sets >= 4 * batches * workers and padding <= BATCH_PADDING * lane_sets:
+            return batches
+    return 1
 
 
 def _common_share(count: int, most: int) -> int:
