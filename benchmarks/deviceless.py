@@ -9,6 +9,7 @@ from jax.experimental import topologies
 
 from jaxiv.engine.devices.compiled import blank_clock, jitted, programs_for
 from jaxiv.engine.precision import precision
+from jaxiv.execution.reduce import reduce_tiles
 from jaxiv.simulation.grid import Grid
 from jaxiv.simulation.plan import plan
 from jaxiv.simulation.request import checked_request
@@ -88,7 +89,8 @@ def compiled(card, function, *arguments):
         jax.sharding.Mesh([card.device()], ("gpu",)), jax.sharding.PartitionSpec()
     )
     types = jax.tree.map(
-        lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=place), jax.eval_shape(lambda: arguments)
+        lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=place),
+        jax.eval_shape(lambda same: same, arguments),
     )
     # Choosing among matrix kernels would need the device.
     program = jax.jit(function).lower(*types).compile({"xla_gpu_autotune_level": 0})
@@ -96,7 +98,7 @@ def compiled(card, function, *arguments):
 
 
 def programs_of(card, problem, algorithms, steps, trials, grid=None, **options):
-    """For each job of this run, the job and its programs: start, stretch and observe."""
+    """For each job of this run, the job and its programs: start, stretch, observe and any that reduces."""
     request = checked_request(
         problem, algorithms, Grid.of(grid) if grid else Grid({}), steps, trials, 0, options
     )
@@ -105,4 +107,9 @@ def programs_of(card, problem, algorithms, steps, trials, grid=None, **options):
         with precision(job.dtype):
             functions = [jitted(program, job.staged, job.shape, None) for program in programs_for(job.shape)]
             programs = [compiled(card, function, *arguments) for function in functions]
+            observed = jax.eval_shape(functions[-1], *arguments)
+        if not job.keep_trials:
+            with jax.enable_x64(True):
+                reduce = functools.partial(reduce_tiles, job.kernel.observations)
+                programs.append(compiled(card, reduce, observed, job.layout.example().real_trials))
         yield job, programs

@@ -1,4 +1,4 @@
-"""Compiles jaxiv for a card, and checks each program's memory, precision and waits: `make gpu-check`."""
+"""Compiles jaxiv for a card, and checks memory, precision, waits and copies: `make gpu-check`."""
 
 import sys
 import warnings
@@ -6,6 +6,7 @@ import warnings
 import jax
 import jax.numpy as jnp
 import numpy as np
+from copies import growing_copies
 from deviceless import CARDS, GIB, compiled, programs_of
 from hlo import Module
 
@@ -84,7 +85,7 @@ def all_faults(card, budget):
         for _, programs in programs_of(
             card, problem, algorithms, STEPS, TRIALS, policy=policy, keep_trials=False, **options
         ):
-            for part, program in zip(("start", "stretch", "observe"), programs, strict=True):
+            for part, program in zip(("start", "stretch", "observe", "reduce"), programs, strict=False):
                 yield from faults(f"{card.name}, {name}, {part}", program, budget)
 
     def loss(algorithm):
@@ -101,6 +102,8 @@ def main(name):
     check_the_checks(card)
     # The small card is shared with others, so that the budget, and not the trials, sizes its tiles.
     found = list(all_faults(card, card.budget if name == "H100" else GIB))
+    if name == "H100":  # the copies are the same for any card
+        found += growing_copies()
     sys.exit("\n".join(found) or 0)
 
 

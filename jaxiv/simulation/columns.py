@@ -1,5 +1,6 @@
 """Evaluates a graph at many grid points, and holds the numbers that differ between them."""
 
+import functools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -7,13 +8,20 @@ import jax
 import numpy as np
 
 from jaxiv.core.graph import Graph
+from jaxiv.core.machine import cores
 from jaxiv.core.tracing import record, shape_of
+from jaxiv.engine.devices.options import compiler_options
+from jaxiv.engine.devices.threads import in_threads
+from jaxiv.engine.kernel import FACTORISATIONS
 from jaxiv.engine.precision import at_precision
 
 # One call takes so many points, or fewer if they would need more than so many bytes. Both are judgements:
 # the call's own cost must be small beside its work, and a last, padded call must waste little.
 CHUNK = 256
 CHUNK_BYTES = 2**26
+# A point that needs more is heavy, as one is whose moments come from draws. What all points share is then
+# worth a program of its own, and each point a call of its own, which stays in the cache.
+HEAVY_BYTES = 2**20
 
 SHARED, PROBLEM, POINT = range(3)  # what a value varies with, from the coarsest to the finest
 
@@ -104,22 +112,67 @@ def _varies_with(argument: Any) -> int:
 
 def _in_chunks(graph: Graph, known: Mapping[int, Any], wanted: list[int]) -> list[np.ndarray]:
     """The `wanted` values at each point. Calls have a fixed size, so that any grid shares their program."""
-
-    def compute(*arrays: jax.Array) -> list[jax.Array]:
-        return graph.run(dict(zip(known, arrays, strict=True)), wanted)
-
-    program = record(compute, *(shape_of(graph.types[value]) for value in known)).graph
-    axes = tuple(0 if isinstance(argument, Column) else None for argument in known.values())
     count = next(len(a.rows) for a in known.values() if _varies_with(a) == POINT)
-    chunk = int(np.clip(CHUNK_BYTES // max(program.peak_bytes, 1), 1, CHUNK))
-    pieces = []
-    for start in range(0, count, chunk):
+    program = _subgraph(graph, list(known), wanted)
+    if program.peak_bytes > HEAVY_BYTES:
+        known = _with_shared_values(graph, known, wanted)
+        program = _subgraph(graph, list(known), wanted)
+    axes = tuple(0 if isinstance(argument, Column) else None for argument in known.values())
+    is_heavy = program.peak_bytes > HEAVY_BYTES
+    chunk = 1 if is_heavy else min(CHUNK_BYTES // max(program.peak_bytes, 1), CHUNK)
+    mapped = _compiled_map(tuple(compiler_options().items()) if is_heavy else ())
+
+    def evaluate_chunk(start: int) -> Any:
         points = np.minimum(np.arange(start, start + chunk), count - 1)
         arrays = [a[points] if isinstance(a, Column) else a for a in known.values()]
-        pieces.append(jax.device_get(_mapped(program, axes, arrays)))
+        return jax.device_get(mapped(program, axes, arrays))
+
+    # JAX spreads a batch of factorisations over its threads, and waits for ever if other calls hold them all.
+    threads = cores() if is_heavy and not _factorises_a_batch(program) else 1
+    pieces = [evaluate_chunk(0), *in_threads(evaluate_chunk, range(chunk, count, chunk), threads)]
     return [np.concatenate(arrays)[:count] for arrays in zip(*pieces, strict=True)]
 
 
-@jax.jit(static_argnums=(0, 1))
-def _mapped(program: Graph, axes: tuple[int | None, ...], arrays: list[Any]) -> list[jax.Array]:
-    return jax.vmap(program, axes)(*arrays)
+def _factorises_a_batch(graph: Graph) -> bool:
+    return any(
+        (operation.name in FACTORISATIONS and any(graph.types[value].ndim > 2 for value in operation.inputs))
+        or any(map(_factorises_a_batch, operation.subgraphs))
+        for operation in graph.operations
+    )
+
+
+def _with_shared_values(graph: Graph, known: Mapping[int, Any], wanted: list[int]) -> dict[int, Any]:
+    """`known`, and the values that the points' own operations read but that no point has a say in."""
+    shared = {value: argument for value, argument in known.items() if not isinstance(argument, Column)}
+    varying = known.keys() - shared.keys()
+    computed_alike: set[int] = set()
+    read: set[int] = set()
+    for operation in graph.needed(wanted, known):
+        if varying.isdisjoint(operation.inputs):
+            computed_alike.update(operation.outputs)
+        else:
+            varying.update(operation.outputs)
+            read.update(operation.inputs)
+    values = sorted(computed_alike & read)
+    arrays = _once(_subgraph(graph, list(shared), values), list(shared.values()))
+    return {**known, **dict(zip(values, arrays, strict=True))}
+
+
+def _subgraph(graph: Graph, given: list[int], wanted: list[int]) -> Graph:
+    def compute(*arrays: jax.Array) -> list[jax.Array]:
+        return graph.run(dict(zip(given, arrays, strict=True)), wanted)
+
+    return record(compute, *(shape_of(graph.types[value]) for value in given)).graph
+
+
+@jax.jit(static_argnums=0)
+def _once(program: Graph, arrays: list[Any]) -> list[jax.Array]:
+    return program(*arrays)
+
+
+@functools.cache
+def _compiled_map(options: tuple[tuple[str, Any], ...]) -> Any:
+    def mapped(program: Graph, axes: tuple[int | None, ...], arrays: list[Any]) -> list[jax.Array]:
+        return jax.vmap(program, axes)(*arrays)
+
+    return jax.jit(mapped, static_argnums=(0, 1), compiler_options=dict(options))

@@ -1,12 +1,13 @@
 """The GPU's programs, run on the CPU. `make gpu-check` compiles them for real cards."""
 
+import importlib
 import os
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import in_process
+from helpers import ROOT, in_process
 
 import jaxiv
 from jaxiv import OTSG, LinearIV, Policy, PowerLaw
@@ -65,6 +66,13 @@ def test_statistics_that_a_device_reduces_are_those_of_its_trials():
     np.testing.assert_allclose(reduced["sq_error_std"], errors.std("trial", ddof=1), rtol=1e-10)
     np.testing.assert_allclose(reduced["sq_error_median"], errors.median("trial"), rtol=2**-9)
     np.testing.assert_allclose(reduced["mse_groups"][:, :13], errors, rtol=1e-6)
+
+
+def test_what_a_tile_copies_to_the_host_grows_only_if_its_trials_are_kept(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "benchmarks")
+    copies = importlib.import_module("copies")
+    assert copies.growing_copies(trials=(17_000, 20_000), cases=["one algorithm"]) == []
+    assert len(copies.growing_copies(trials=(17_000, 20_000), cases=["one algorithm"], keep_trials=True)) == 1
 
 
 def test_number_by_number_equals_vmap():

@@ -37,6 +37,17 @@ class Own(jaxiv.Problem):
         return jaxiv.Row(z, x, x[0] + h[0])
 
 
+class Confounded(jaxiv.Problem):
+    """Its number moves y alone, so all its points have the same draws of z and x."""
+
+    rho: float = 1.0
+    theta_star = np.array([1.0])
+
+    def sample(self, key):
+        z, h = jax.random.normal(key, (2, 1))
+        return jaxiv.Row(z, z + h, z[0] + (1 + self.rho) * h[0])
+
+
 class Derived(jaxiv.SGD):
     half_life: float = 1.0
 
@@ -93,6 +104,7 @@ CASES = {
     ),
     "a size": (LinearIV(1, 3), OTSG(), {"problem.d_x": [1, 2], "theta0": SIX}, [6, 6]),
     "estimated moments": (Own(), OTSG(), {"problem.strength": SIX}, [6]),
+    "moments from shared draws": (Confounded(), OTSG(), {"problem.rho": SIX}, [6]),
     "a derived attribute": (LinearIV(), Derived(0.1), {"half_life": SIX}, [6]),
     "a point with no 2SLS": (LinearIV(), OTSG(STEP, STEP), {"problem.strength": [1, 2, 0, 3, 4]}, [4, 1]),
     "a branch": (LinearIV(), Branches(0.1), {"half_life": SIX}, [1] * 6),

@@ -29,7 +29,7 @@ SHORTEST_BLOCK, LONGEST_BLOCK = 2, 256  # one hash serves two steps; a long bloc
 POINTS = 32  # in a tile, if each has a whole state of its own. More share the draws, but pad more
 MOST_POINTS = 256  # in a tile, if they share most of their state
 BATCHES = 8  # sets of lanes in one call, if there are many. With one such number, few programs compile
-# A call costs about 0.3 ms, which is as much as 100 steps of 100 trials. So very many trials get larger calls.
+# A call costs about 0.3 ms, as much as 100 steps of 100 trials. So very many trials get larger calls.
 VERY_MANY_TRIALS = 2**15
 CALL_TRIALS = 2048
 BATCH_PADDING = 1 / 32  # the share of spare trials that batches may add
