@@ -16,7 +16,7 @@ nav:
   - Studies: [simulate.md, results.md, sweeps.md, reporting.md, tuning.md, cli.md]
   - Methods: [methods.md, intervals.md, nonlinear.md, dependent.md, fit.md, theory.md, paper.md]
   - Your own code: [extending.md]
-  - Machines: [speed.md, scale.md, gpu.md, design.md]
+  - Machines: [speed.md, scale.md, cluster.md, gpu.md, design.md]
   - Reference: reference.md
 plugins:
   - search

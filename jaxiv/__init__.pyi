@@ -59,6 +59,7 @@ from .schedules import PowerLaw as PowerLaw
 from .schedules import Schedule as Schedule
 from .schedules import Theorem1 as Theorem1
 from .schedules import Theorem2 as Theorem2
+from .simulation.cluster.shards import Completion as Completion
 from .simulation.rollout import rollout as rollout
 from .simulation.simulate import simulate as simulate
 from .simulation.simulate import sweep as sweep

@@ -6,13 +6,14 @@ import os
 import tomllib
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Unpack
+from typing import TYPE_CHECKING, Any, Unpack, overload
 
 from jaxiv.algorithms import Algorithm
 from jaxiv.core import checks, files
 from jaxiv.core.errors import InputError, unknown
 from jaxiv.examples import examples
 from jaxiv.problems import Problem
+from jaxiv.simulation.cluster.shards import Completion
 from jaxiv.simulation.request import TRIALS, Algorithms, Options, default_name, distinct, label
 from jaxiv.simulation.simulate import simulate, sweep
 from jaxiv.storage import toml
@@ -55,9 +56,15 @@ class Study:
     tuning: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     keep_paths: bool = False
 
-    def run(self, **options: Unpack[Options]) -> "xr.Dataset":
-        """Simulate or sweep. The result has an `algorithm` dimension."""
-        given: Any = {name: getattr(self, name) for name in SETTINGS} | dict(options)
+    @overload
+    def run(self, *, shard: None = None, **options: Unpack[Options]) -> "xr.Dataset": ...
+
+    @overload
+    def run(self, *, shard: tuple[int, int], **options: Unpack[Options]) -> Completion: ...
+
+    def run(self, *, shard: tuple[int, int] | None = None, **options: Unpack[Options]) -> Any:
+        """Simulate or sweep, with their `shard` and options. The result has an `algorithm` dimension."""
+        given: Any = {name: getattr(self, name) for name in SETTINGS} | dict(options, shard=shard)
         if self.sweep is None:
             return simulate(self.problem, label(self.algorithms), **given)
         return sweep(self.problem, label(self.algorithms), self.sweep, **given)

@@ -53,7 +53,7 @@ BRIEF = {
 QUICK = {
     "test_bad_input.py": [""],
     "test_cli.py": ["run_and_plot"],
-    "test_devices.py": ["slurm", "what_else"],
+    "test_devices.py": ["slurm"],
     "test_docs.py": ["links"],
     "test_fit.py": ["arrays", "the_summary", "the_first_saved", "data_as_a_problem[False]"],
     "test_layers.py": [""],

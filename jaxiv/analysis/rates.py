@@ -281,9 +281,10 @@ def horizon_study(
         horizons: The steps of each run.
         algorithm: By default TOSG with Theorem 1's constant step, log(T) / (mu T).
 
-    The options are those of `simulate`, except `checkpoints` and `out`.
+    The options are those of `simulate`, except `checkpoints`, `out` and `shard`. With an `executor`, the
+    horizons run one after another, and the trials of each are spread over the workers.
     """
-    if refused := [name for name in ("checkpoints", "out") if options.get(name) is not None]:
+    if refused := [name for name in ("checkpoints", "out", "shard") if options.get(name) is not None]:
         raise InputError(f"horizon_study takes no {refused[0]}; save its result with jaxiv.save")
     ends = sorted({checks.count("each horizon", T, 2) for T in horizons}) if np.iterable(horizons) else []
     if not ends:

@@ -36,6 +36,18 @@ class Count(click.ParamType):
         self.fail(f"{value!r} is not a whole number", param, ctx)
 
 
+class KOutOfN(click.ParamType):
+    """Two whole numbers, as in 3/8."""
+
+    name = "K/N"
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> tuple[int, int]:
+        with contextlib.suppress(ValueError):
+            number, count = value.split("/")
+            return int(number), int(count)
+        self.fail(f"{value!r} is not K/N, such as 3/8 for the third of eight", param, ctx)
+
+
 class CommandWithColumnLists(click.Command):
     """Reads `FILE --exog a b` as `FILE --exog a --exog b`, for each option whose metavar is COLUMNS.
 
@@ -111,6 +123,9 @@ def cli(cache: str | None) -> None:
 @cli.command()
 @study_overrides
 @click.option("--no-plots", is_flag=True, help="Save only the result and the summary.")
+@click.option("--shard", type=KOutOfN(), help="Run only the Kth of N shares, as one task of a job array.")
+@click.option("--scheduler", metavar="ADDRESS", help="Run the trials on the workers of this dask scheduler.")
+@click.option("--workers", type=Count(), help="How many to cut the study for; by default, those there are.")
 @click.option("--independent", is_flag=True, help="Under srun, run alone, not as a share of one study.")
 @click.option(
     "--coordinator", metavar="HOST:PORT", help="Process 0 of a run on several hosts. Not needed under srun."
@@ -122,6 +137,7 @@ def run(**arguments: Any) -> None:
     """Run a study file, or an example by its name.
 
     The same command carries on after an interruption. With more steps or trials it extends the study.
+    After a job array, the command without --shard computes what is missing and writes the result.
     """
     from jaxiv.cli.run import run
 

@@ -10,10 +10,15 @@ import click
 import jax
 import numpy as np
 
-from jaxiv.core.errors import InputError, JaxivError
-from jaxiv.engine.devices.distributed import init_distributed, leads, raised_everywhere, sharing_failure
+from jaxiv.cli.scheduler import dask_client
+from jaxiv.core.errors import InputError
+from jaxiv.engine.devices.cpu import share_gpus
+from jaxiv.engine.devices.distributed import init_distributed, leads
 from jaxiv.engine.devices.policy import Policy
 from jaxiv.execution.signals import Terminated
+from jaxiv.simulation.cluster.hosts import raised_everywhere, sharing_failure
+from jaxiv.simulation.cluster.shards import Completion
+from jaxiv.simulation.request import Options
 from jaxiv.storage import results
 from jaxiv.study import Study, load_study
 
@@ -43,18 +48,37 @@ def run(
     process_id: int | None,
     bind: str | None,
     memory: int | None = None,
+    shard: tuple[int, int] | None = None,
+    scheduler: str | None = None,
+    workers: int | None = None,
     **overrides: Any,
 ) -> None:
     """Run the study into `out`. The leading process then prints its table, and writes its CSVs and plots."""
-    if independent and any(value is not None for value in (coordinator, processes, process_id, bind)):
-        raise InputError("--independent joins no other process; leave it out, or the options that join them")
-    distributed = not independent and init_distributed(coordinator, processes, process_id, bind=bind)
+    apart = {"--independent": independent or None, "--shard": shard, "--scheduler": scheduler}
+    alone_by = next((flag for flag, value in apart.items() if value is not None), None)
+    if alone_by and any(value is not None for value in (coordinator, processes, process_id, bind)):
+        raise InputError(f"{alone_by} joins no other process; leave it out, or the options that join them")
+    distributed = not alone_by and init_distributed(coordinator, processes, process_id, bind=bind)
+    if shard or scheduler:  # `simulate` does so too, but reading the study may start JAX
+        share_gpus()
     result_file = out / results.NAME
-    with _explaining_stops(out, overwrite), _explaining_lost_processes(distributed):
+    with _explaining_stops(out, overwrite), _leaving_together():
         with sharing_failure():
             loaded = overridden(study, **overrides)
             modified_before = _modified(result_file)
-        result = loaded.run(out=out, overwrite=overwrite, progress=True, policy=Policy(memory=memory))
+        with contextlib.nullcontext() if scheduler is None else dask_client(scheduler) as client:
+            options: Options = {
+                "out": out,
+                "overwrite": overwrite,
+                "progress": True,
+                "policy": Policy(memory=memory),
+                "executor": client,
+                "workers": workers,
+            }
+            if shard:
+                click.echo(_shards_last_words(shard, loaded.run(shard=shard, **options)))
+                return
+            result = loaded.run(**options)
     is_leader = leads()
     if distributed:
         jax.distributed.shutdown()
@@ -69,6 +93,13 @@ def run(
 
         written += save_report(result, out)
     click.echo(f"\nIn {out}: {', '.join(path.name for path in written)}")
+
+
+def _shards_last_words(shard: tuple[int, int], completion: Completion) -> str:
+    is_complete = completion.finished_parts == completion.parts
+    next_step = "writes the result" if is_complete else "computes whatever is missing, and writes the result"
+    number, count = shard
+    return f"Shard {number}/{count} has finished. {completion}.\nThe command without --shard {next_step}."
 
 
 def _modified(path: Path) -> int | None:
@@ -87,21 +118,14 @@ def _explaining_stops(out: Path, overwrite: bool) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def _explaining_lost_processes(distributed: bool) -> Iterator[None]:
-    """Turn what JAX raises when another process has gone into one line."""
+def _leaving_together() -> Iterator[None]:
+    """If all the processes are stopping with one error, wait for them to get this far."""
     try:
         yield
     except Exception as error:
         if raised_everywhere(error):
             jax.distributed.shutdown()  # or the first to exit would end the others before they say why
-            raise
-        is_from_jax = isinstance(error, jax.errors.JaxRuntimeError | ValueError)
-        if not distributed or not is_from_jax or isinstance(error, JaxivError):
-            raise
-        cause = str(error).splitlines()[0][:200]
-        raise JaxivError(
-            f"lost contact with another process; start them all again to carry on ({cause})"
-        ) from error
+        raise
 
 
 def _final_table(result: "xr.Dataset") -> str:

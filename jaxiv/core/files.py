@@ -4,6 +4,7 @@ import contextlib
 import errno
 import io
 import os
+import secrets
 import zipfile
 from pathlib import Path
 from typing import Any
@@ -17,7 +18,7 @@ PARTIAL = ".partial"  # ends the name of a file that is still being written
 
 def write_atomically(path: Path, content: bytes | memoryview) -> None:
     """Afterwards `path` holds either what it held before, or all of `content`."""
-    partial = path.with_name(f".{path.name}{PARTIAL}")
+    partial = path.with_name(f".{path.name}.{secrets.token_hex(4)}{PARTIAL}")  # two writers never share one
     try:
         make_folder(path.parent)
         with partial.open("wb") as file:
@@ -33,6 +34,13 @@ def write_atomically(path: Path, content: bytes | memoryview) -> None:
     finally:
         with contextlib.suppress(OSError):
             partial.unlink(missing_ok=True)
+
+
+def remove_unfinished(folder: Path, pattern: str) -> None:
+    """Remove what killed writers left of the files with such names. Nobody may be writing those."""
+    for partial in folder.glob(f".{pattern}{PARTIAL}"):
+        with contextlib.suppress(OSError):
+            partial.unlink()
 
 
 def make_folder(path: Path) -> None:
@@ -67,6 +75,13 @@ def read_bytes(path: Path) -> bytes:
         return path.read_bytes()
     except OSError as error:
         raise StorageError(f"cannot read {path}: {error.strerror}") from error
+
+
+def pack_arrays(arrays: dict[str, Any], version: int) -> memoryview:
+    """The content of a versioned .npz file, as `read_arrays` takes it."""
+    buffer = io.BytesIO()
+    np.savez(buffer, allow_pickle=False, format_version=version, **arrays)
+    return buffer.getbuffer()
 
 
 def read_arrays(content: bytes, path: Path, newest: int, remedy: str) -> dict[str, np.ndarray]:

@@ -15,13 +15,18 @@ CGROUPS = Path("/sys/fs/cgroup")
 
 def cores() -> int:
     """The cores that this process may run on, or fewer if a control group has a quota."""
-    allowed = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1]
+    allowed = [len(allowed_cores())]
     for group in _groups("cpu"):
         # Version 2 has one file and version 1 has two. No limit is "max" or -1.
         match _words(group, "cpu.max", "cpu.cfs_quota_us", "cpu.cfs_period_us"):
             case [quota, period] if quota.isdigit():
                 allowed.append(math.ceil(int(quota) / int(period)))
     return min(allowed)
+
+
+def allowed_cores() -> list[int]:
+    """The numbers of the cores that this process may run on."""
+    return sorted(os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else range(os.cpu_count() or 1))
 
 
 def free_memory() -> int:

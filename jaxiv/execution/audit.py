@@ -31,14 +31,14 @@ def check(folder: Folder, jobs: list[Job]) -> None:
             if not copies:
                 continue
             saved = Part.from_arrays(next(iter(copies.values())))
-            if not _reproduces(job, first_trial, saved):
+            if not reproduces(job, first_trial, saved):
                 folder.refuse(
                     "its code or data changed, for its first trials no longer come out as they were saved"
                 )
             break
 
 
-def _reproduces(job: Job, first_trial: int, saved: Part) -> bool:
+def reproduces(job: Job, first_trial: int, saved: Part) -> bool:
     """Whether a few of the part's trials reach the saved state, and all of them the saved early means."""
     points = min(job.point_ranges()[0].stop, POINTS)
 

@@ -10,7 +10,6 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from jaxiv.core.arithmetic import ceil_div
-from jaxiv.engine.devices.distributed import agree
 from jaxiv.engine.devices.reduction import Advanced
 from jaxiv.engine.kernel import MAX_STOPS
 from jaxiv.engine.tile import Clock, Tile
@@ -124,7 +123,7 @@ class Driver:
             end -= end % job.shape.block
         # Where a block's rows are summed at once, a cut inside it would change the rounding.
         end = ceil_div(end, job.kernel.stride) * job.kernel.stride
-        end = agree(int(min(end, stops[-1])))
+        end = int(min(end, stops[-1]))
         return Clock(job.seed, start, end, tuple(stops[stops <= end].tolist()))
 
     def _update_pace(self, running: _RunningPart, clock: Clock, seconds: float) -> None:

@@ -61,6 +61,8 @@ def _numbers_measured(shapes: Shapes) -> int:
 
 
 def _check_result(request: Request, coefficients: int, metrics: int) -> None:
+    if not request.holds_result:
+        return
     checkpoints = len(request.checkpoints)
     statistics = ALWAYS_MEASURED + 2 * metrics
     kept_bytes = 0

@@ -39,6 +39,8 @@ class Options(TypedDict, total=False):
     out: str | os.PathLike[str] | None
     overwrite: bool
     policy: Policy | None
+    executor: Any
+    workers: int | None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -61,6 +63,7 @@ class Request:
     overwrite: bool
     keep_paths: bool = False
     workers: int = 1  # how many processes are to share the parts
+    holds_result: bool = True  # false in a worker, which hands each part on and needs no room for them all
 
     def algorithm(self, index: int) -> Algorithm:
         return list(self.algorithms.values())[index]

@@ -30,12 +30,14 @@ class Manifest(NamedTuple):
         jobs: For each compiled scan, its algorithms and grid points, and how it is cut into saved parts.
         fingerprint: Of the user's code, if there is any.
         overwrite: Whether the run may replace the folder's result.
+        shards: How many shards the study is being run in, if it is.
     """
 
     config: Configuration
     jobs: list[dict[str, Any]]
     fingerprint: Fingerprint | None
     overwrite: bool = False
+    shards: int | None = None
 
     def to_bytes(self) -> bytes:
         return json.dumps({"format": FORMAT, "format_version": FORMAT_VERSION, **self._asdict()}).encode()
@@ -51,7 +53,7 @@ class Manifest(NamedTuple):
         if missing := {EDITION, "resolved", *MAY_GROW} - saved["config"].keys():
             raise KeyError(missing)
         fingerprint = saved["fingerprint"] and Fingerprint(*saved["fingerprint"])
-        return cls(saved["config"], saved["jobs"], fingerprint, saved["overwrite"])
+        return cls(saved["config"], saved["jobs"], fingerprint, saved["overwrite"], saved.get("shards"))
 
     def change_to(self, new: "Manifest", follows_horizon: bool) -> str | None:
         """What makes `new` another study, in words; or None if it may carry this one on.

@@ -4,6 +4,7 @@ import contextlib
 import io
 import math
 import os
+import sys
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -28,7 +29,10 @@ def save(result: "xr.Dataset", path: str | os.PathLike[str], *, overwrite: bool 
     # An encoding is left from the file that was loaded. It would round new values, and cut new names short.
     stamped = result.drop_encoding().assign_attrs(format=FORMAT, format_version=FORMAT_VERSION)
     buffer = io.BytesIO()  # HDF5 does not survive a full disk, so it never meets one
-    stamped.to_netcdf(buffer, engine="h5netcdf")  # type: ignore[call-overload]
+    # While a dask client is open, xarray would ask its scheduler for a lock on the buffer, and fail.
+    dask = sys.modules.get("dask")
+    with dask.config.set(scheduler="synchronous") if dask else contextlib.nullcontext():
+        stamped.to_netcdf(buffer, engine="h5netcdf")  # type: ignore[call-overload]
     files.write_atomically(Path(path), buffer.getbuffer())
 
 

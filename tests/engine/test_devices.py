@@ -1,6 +1,7 @@
 """Several devices, and several processes. Nothing here leaves the loopback interface."""
 
 import json
+import os
 import re
 import shutil
 import subprocess
@@ -16,12 +17,11 @@ from helpers import ROOT, assert_same_numbers, python
 import jaxiv
 from jaxiv.cli.main import cli
 from jaxiv.core.machine import cores
-from jaxiv.engine.devices import compiled, distributed
+from jaxiv.engine.devices import compiled
 from jaxiv.engine.devices.dispatch import threads_for
 from jaxiv.engine.devices.distributed import init_distributed
 from jaxiv.simulation.kernels import Setup, kernel_of
 from jaxiv.simulation.metrics import Observer
-from jaxiv.storage.describe import difference
 
 GPU = jaxiv.Policy(backend="gpu")
 SWEEP = 'sweep(LinearIV(2, 3), OTSG(), {"problem.rho": range(5)}, 200, 101, policy=Policy(%s))'
@@ -62,33 +62,8 @@ def test_two_processes_equal_one_and_resume_after_a_kill(tmp_path):
     )
 
 
-def test_processes_that_differ_all_stop_and_say_where(tmp_path):
-    two_hosts("differ", tmp_path)
-
-
-@pytest.mark.parametrize(
-    ("theirs", "message"),
-    [
-        ({"overwrite": True}, "overwrite was False and is now True"),
-        ({"the version of jaxiv": "0"}, "version of jaxiv was .* and is now 0"),
-        ({"whether configure_cpu() was called": 2}, "was called was .* and is now 2"),
-    ],
-)
-def test_what_else_processes_must_share(theirs, message, monkeypatch):
-    def exchange(ours):
-        return [ours, ours, {"request": ours["request"] | theirs}]
-
-    monkeypatch.setattr(jax, "process_count", lambda: 3)
-    monkeypatch.setattr(distributed, "_exchange", exchange)
-    with pytest.raises(jaxiv.InputError, match=f"to process 2, .*{message}"):
-        distributed.check_agreement({}, jaxiv.Policy(), True, False, difference)
-
-
-def test_processes_need_as_many_devices_each(monkeypatch):
-    monkeypatch.setattr(jax, "process_count", lambda: 2)
-    monkeypatch.setattr(jax, "devices", lambda: [SimpleNamespace(process_index=i) for i in (0, 0, 0, 1, 1)])
-    with pytest.raises(jaxiv.InputError, match=r"from 2 to 3 devices.*JAX_NUM_CPU_DEVICES=2"):
-        distributed.check_agreement({}, jaxiv.Policy(), False, False, difference)
+def test_two_processes_share_each_result_and_each_error(tmp_path):
+    two_hosts("calls", tmp_path)
 
 
 @pytest.fixture
@@ -100,7 +75,7 @@ def joined(monkeypatch):
         calls.append((*arguments, coordinator_bind_address))
 
     monkeypatch.setattr(jax.distributed, "initialize", initialize)
-    monkeypatch.setenv("XLA_FLAGS", "--xla_force_host_platform_device_count=1")
+    monkeypatch.setattr(os, "environ", dict(os.environ))
     monkeypatch.delenv("SLURM_STEP_NUM_TASKS", raising=False)
     monkeypatch.delenv("JAX_COORDINATOR_BIND_ADDRESS", raising=False)
     return calls

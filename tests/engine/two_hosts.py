@@ -10,7 +10,7 @@ from pathlib import Path
 
 STUDY = """
 steps = 100
-trials = 10_001
+trials = 1001
 keep_trials = false
 [problem]
 kind = "linear"
@@ -22,34 +22,34 @@ kind = "otsg"
 
 
 CALLS = """
-import sys, jaxiv
+import sys, jax, jaxiv
 second = int(sys.argv[1])
+jax.config.update("jax_num_cpu_devices", 1 + second)
 jaxiv.init_distributed("127.0.0.1:7010", 2, second)
+call = {"problem": jaxiv.LinearIV(), "algorithm": jaxiv.SGD(), "steps": 5, "trials": 64}
 for change in [
     {"problem": jaxiv.LinearIV(rho=2)},
     {"out": sys.argv[2]},
-    {"policy": jaxiv.Policy(lanes=64)},
     {"trials": 0},
     {"metrics": {"mine": lambda estimate, problem: 1 / 0}},
     {},
 ]:
-    call = {"problem": jaxiv.LinearIV(), "algorithm": jaxiv.SGD(), "steps": 5, "trials": 8}
     try:
-        print("ran", jaxiv.simulate(**call | (change if second else {})).sizes["trial"], file=sys.stderr)
+        print(jaxiv.simulate(**call | (change if second else {})).to_dict())
     except Exception as error:
         print(type(error).__name__, error, file=sys.stderr)
 """
-# The command, in a process that is killed between two parts.
+# The command, in a process that holds its first task until another part has been saved, and is then killed.
 DOOMED = """
-import itertools, os, runpy, signal
-from jaxiv.execution.drive import Driver
-run_part, parts = Driver.run_part, itertools.count(1)
-def run_part_and_die(*arguments):
-    part = run_part(*arguments)
-    if next(parts) == {last_part}:
-        os.kill(os.getpid(), signal.SIGKILL)
-    return part
-Driver.run_part = run_part_and_die
+import glob, os, runpy, signal, time
+from jaxiv.simulation.worker import Worker
+def saved():
+    return len(glob.glob("{folder}/out/checkpoint/part-*.npz"))
+def die(*_, saved_before=saved()):
+    while saved() == saved_before:
+        time.sleep(0.01)
+    os.kill(os.getpid(), signal.SIGKILL)
+Worker.run = die
 runpy.run_module("jaxiv", run_name="__main__")
 """
 PIPES = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
@@ -62,64 +62,60 @@ def loopback_only():
         fcntl.ioctl(handle, 0x8914, struct.pack("16sH22x", b"lo", 0x1))  # SIOCSIFFLAGS, IFF_UP
 
 
-def start(folder, port, second=(), victim=None, last_part=None):
-    """Both processes of the command. The `victim` is killed once it has been through so many parts."""
-    arguments = ["run", folder / "study.toml", "--out", folder / "out", "--no-plots"]
+def start(folder, port, victim=None):
+    """Both processes of the command. The `victim` is killed in the middle of the study."""
+    arguments = ["run", folder / "study.toml", "--out", folder / "out", "--no-plots", "--workers", "16"]
     arguments += ["--coordinator", f"127.0.0.1:{port}", "--processes", "2", "--process-id"]
     pair = []
-    for process_id, further in enumerate([(), second]):
-        program = ["-c", DOOMED.format(last_part=last_part)] if process_id == victim else ["-m", "jaxiv"]
-        pair.append(
-            subprocess.Popen([sys.executable, *program, *arguments, str(process_id), *further], **PIPES)
-        )
+    for process_id in range(2):
+        program = ["-c", DOOMED.format(folder=folder)] if process_id == victim else ["-m", "jaxiv"]
+        pair.append(subprocess.Popen([sys.executable, *program, *arguments, str(process_id)], **PIPES))
     return pair
 
 
-def errors(pair):
+def outputs(pair):
+    """What each process printed, and each one's errors."""
     try:
-        return [process.communicate(timeout=120)[1] for process in pair]
+        return zip(*[process.communicate(timeout=200) for process in pair], strict=True)
     finally:
         for process in pair:
             process.kill()
 
 
-def differ(folder):
-    """The second process is asked for something else: by the command, then in Python."""
-    pair = start(folder, 7000, ["--seed", "1"])
-    for message in errors(pair):
-        assert "error: the processes of this run differ" in message and "Traceback" not in message, message
-        assert "to process 1, seed was 0 and is now 1" in message, message
-    assert [process.returncode for process in pair] == [1, 1]
-
+def calls(folder):
+    """The second process has more devices, and is asked for something else in all but the last call."""
     pair = [subprocess.Popen([sys.executable, "-c", CALLS, i, folder / "out"], **PIPES) for i in "01"]
-    first, second = errors(pair)
-    for words in ("rho was 1.0 and is now 2.0", "out was not set", "policy.lanes was not set", "ran 8"):
+    printed, (first, second) = outputs(pair)
+    for words in ("to process 1, problem.rho was 1.0 and is now 2.0", "out was not set"):
         assert words in first and words in second, (words, first, second)
     assert "process 1 cannot start: trials must be at least 1" in first and "InputError trials" in second
     assert "process 1 cannot start: ZeroDivisionError" in first and "ZeroDivisionError division" in second
     assert not (folder / "out").exists()
+    results = [[line for line in text.splitlines() if line.startswith("{")] for text in printed]
+    assert results[0] == results[1] and len(results[0]) == 1 and "'trial': 64" in results[0][0], printed
+    assert [process.returncode for process in pair] == [0, 0]
 
 
 def killed(folder):
     """Each process is killed in turn, and the study resumes."""
-    for port, victim, last_part in [(7000, 1, 1), (7001, 0, 2)]:
-        pair = start(folder, port, victim=victim, last_part=last_part)
-        message = errors(pair)[1 - victim]
-        assert pair[victim].returncode == -signal.SIGKILL and pair[1 - victim].returncode != 0, message
-        assert "lost contact" in message or "another task died" in message, message
-        assert len(list(folder.glob("out/checkpoint/part-*.npz"))) == last_part
+    saved = 0
+    for port, victim in [(7000, 1), (7001, 0)]:
+        pair = start(folder, port, victim)
+        _, errors = outputs(pair)
+        message = errors[1 - victim]
+        assert pair[victim].returncode == -signal.SIGKILL and pair[1 - victim].returncode != 0, errors
+        # When process 0 goes, JAX may notice before we do.
+        assert f"lost contact with process {victim}" in message or (not victim and "died" in message), message
+        saved_before, saved = saved, len(list(folder.glob("out/checkpoint/part-*.npz")))
+        assert saved > saved_before
 
     pair = start(folder, 7002)
-    try:
-        outputs = [process.communicate(timeout=300) for process in pair]
-    finally:
-        for process in pair:
-            process.kill()
-    assert [process.returncode for process in pair] == [0, 0], outputs
-    assert "10,001 trials" in outputs[0][0] and "trials" not in outputs[1][0]
+    printed, errors = outputs(pair)
+    assert [process.returncode for process in pair] == [0, 0], errors
+    assert "1,001 trials" in printed[0] and "trials" not in printed[1]
 
 
 if __name__ == "__main__":
     loopback_only()
     Path(sys.argv[2], "study.toml").write_text(STUDY)
-    {"differ": differ, "killed": killed}[sys.argv[1]](Path(sys.argv[2]))
+    {"calls": calls, "killed": killed}[sys.argv[1]](Path(sys.argv[2]))

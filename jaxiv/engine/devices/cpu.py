@@ -1,4 +1,4 @@
-"""Process-wide CPU settings. This module does not import JAX, which reads them when it starts."""
+"""Process-wide settings. This module does not import JAX, which reads them when it starts."""
 
 import functools
 import glob
@@ -60,6 +60,11 @@ def configure_cpu(*, cache: str | os.PathLike[str] | None = None, interleave: in
         jax.config.update("jax_compilation_cache_dir", os.fspath(cache))
         # Our programs compile sooner than JAX's default threshold for keeping one.
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+
+
+def share_gpus() -> None:
+    """Have JAX take a GPU's memory as it needs it. By default the first process takes most of it at once."""
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
 
 def whole_loops() -> bool:

@@ -1,7 +1,6 @@
 """The dispatcher: it hands tiles to threads and devices, for `simulate`, `rollout` and `tune` alike."""
 
 import contextlib
-import dataclasses
 import functools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, TypeVar
@@ -74,9 +73,7 @@ def dispatch_trials(
     Returns:
         The result of each tile, on the host.
     """
-    allowed = policy.device_list()
-    devices = [device for device in jax.local_devices() if device in allowed] or jax.local_devices()[:1]
-    policy = dataclasses.replace(policy, devices=len(devices))
+    devices = policy.device_list()
     shape = choose_tile(policy, kernel, footprint, mode, len(trials), stops=stops)
     point_scan = PointScan(kernel, stops, mode, shape)
     compiled = _jitted(program, tuple(static), tuple(options_for(shape).items()))
@@ -103,15 +100,10 @@ def threads_for(kernel: Kernel, wanted: int) -> int:
 
 
 def devices_for(kernel: Kernel, policy: Policy) -> list[Any]:
-    """The policy's devices; or one in each process, if the kernel must not run on all of them at once."""
+    """The policy's devices; or only the first, if the kernel must not run on all of them at once."""
     devices = policy.device_list()
     crowds_the_cpu = kernel.factorises and devices[0].platform == "cpu"  # see `threads_for`
-    if not (crowds_the_cpu or kernel.needs_plain_loops):
-        return devices
-    first_of_process: dict[int, Any] = {}
-    for device in devices:
-        first_of_process.setdefault(device.process_index, device)
-    return list(first_of_process.values())
+    return devices[:1] if crowds_the_cpu or kernel.needs_plain_loops else devices
 
 
 @contextlib.contextmanager

@@ -1,24 +1,21 @@
-"""Several hosts, through `jax.distributed`. Process 0 leads: it alone reads and writes the folder."""
+"""Joining several hosts through `jax.distributed`. Process 0 leads: it alone reads and writes the folder."""
 
-import collections
-import contextlib
-import json
 import os
-from collections.abc import Callable, Iterator, Mapping
-from typing import Any, TypeVar
 
 import jax
 import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxiv._version import __version__
 from jaxiv.core import checks
-from jaxiv.core.errors import InputError, JaxivError, StorageError
-from jaxiv.core.machine import cores
-from jaxiv.engine.devices.cpu import whole_loops
-from jaxiv.engine.devices.policy import Policy
+from jaxiv.core.deadlines import call_within
+from jaxiv.core.errors import InputError, JaxivError
+from jaxiv.engine.devices.cpu import share_gpus
 
-E = TypeVar("E", bound=Exception)
-HEARTBEAT_SECONDS = 30  # of silence before a process counts as lost. Shorter would fail a busy one
+SILENCE_SECONDS = 30  # before a process counts as lost. A judgement: shorter would fail a busy one
+ANNOUNCEMENT_SECONDS = 300  # as long as JAX itself waits for the processes to join
+ANNOUNCEMENT_BYTES = 512  # room for a host's name, which has at most 253 letters, with a port and a token
+
+_addresses: dict[str, str | None] = {}  # as `init_distributed` was given them
 
 
 def init_distributed(
@@ -38,7 +35,8 @@ def init_distributed(
         coordinator: "host:port" of process 0.
         processes, process_id: How many processes there are, and which this is, from 0.
         bind: The "address:port" that process 0 listens on. By default the variable
-            JAX_COORDINATOR_BIND_ADDRESS; else `coordinator`, or under Slurm every interface.
+            JAX_COORDINATOR_BIND_ADDRESS; else `coordinator`, or under Slurm every interface. It hands out the
+            work from a second port of the same address, which the system chooses.
     """
     given = [value is not None for value in (coordinator, processes, process_id)]
     in_slurm_step = int(os.environ.get("SLURM_STEP_NUM_TASKS", "1")) > 1
@@ -51,14 +49,15 @@ def init_distributed(
         process_id = checks.count("the process id", process_id, 0, processes - 1)
     if coordinator is not None and not coordinator.rpartition(":")[2].isdigit():
         raise InputError(f"the coordinator must be host:port, got {coordinator!r}")
-    if "device_count" not in os.environ.get("XLA_FLAGS", "") and jax.config.values["jax_num_cpu_devices"] < 0:
-        jax.config.update("jax_num_cpu_devices", cores())  # a device runs its tile on one core
+    share_gpus()
+    _addresses.update(coordinator=coordinator, bind=bind)
     jax.distributed.initialize(
         coordinator,
         processes,
         process_id,
-        coordinator_bind_address=bind or os.environ.get("JAX_COORDINATOR_BIND_ADDRESS") or coordinator,
-        heartbeat_timeout_seconds=HEARTBEAT_SECONDS,
+        coordinator_bind_address=_bind_address(),
+        # JAX aborts every process when it misses one, so ours must notice first, to save and to say why.
+        heartbeat_timeout_seconds=2 * SILENCE_SECONDS,
     )
     return True
 
@@ -68,106 +67,48 @@ def leads() -> bool:
     return jax.process_count() == 1 or jax.process_index() == 0
 
 
-def agree(value: int) -> int:
-    """The leader's value, on every process."""
-    return value if jax.process_count() == 1 else int(_broadcast(np.array(value, np.int32)))
+def coordinator_host() -> str:
+    """The host at which the others reach process 0. Empty if JAX found that by itself."""
+    return _host_of(_coordinator())
 
 
-def from_leader(read: Callable[[], bytes]) -> bytes:
-    """What `read()` gives on the leader, on every process; and its error likewise."""
-    if jax.process_count() == 1:
-        return read()
-    message = b""
-    if leads():
-        try:
-            message = b"+" + read()
-        except JaxivError as error:
-            message = b"-" + str(error).encode()
-    buffer = np.frombuffer(message.ljust(agree(len(message)), b"\0"), np.uint8)
-    message = _broadcast(buffer).astype(np.uint8).tobytes()
-    if message[:1] == b"-":
-        raise _everywhere(StorageError(message[1:].decode()))
-    return message[1:]
+def bind_host() -> str:
+    """The address that process 0 listens on. Empty for every interface."""
+    return _host_of(_bind_address())
 
 
-def check_agreement(
-    config: Mapping[str, Any],
-    policy: Policy,
-    folder: bool,
-    overwrite: Any,
-    difference: Callable[[Any, Any], str | None],
-) -> None:
-    """Stop every process unless all were asked for the same run. Each computes a share of one result."""
-    if jax.process_count() == 1:
-        return
-    with sharing_failure():
-        request = {
-            "the version of jaxiv": __version__,
-            "the version of JAX": jax.__version__,
-            **config,
-            "out": "a folder" if folder else None,
-            "overwrite": folder and checks.flag("overwrite", overwrite),
-            # These shape the tiles. With several devices, the threads do not.
-            "policy": vars(policy) | {"threads": policy.workers()},
-            "whether configure_cpu() was called": whole_loops(),
-        }
-    messages = _exchange({"request": request})
-    for i, message in enumerate(messages):
-        if "failure" in message:
-            kind = StorageError if message["storage"] else InputError
-            raise _everywhere(kind(f"process {i} cannot start: {message['failure']}"))
-    for i, message in enumerate(messages):
-        if change := difference(messages[0]["request"], message["request"]):
-            raise _everywhere(
-                InputError(
-                    f"the processes of this run differ: from process 0 to process {i}, {change}. Give all "
-                    "the same study, or let each run its own with --independent (no init_distributed())"
-                )
-            )
+def _coordinator() -> str | None:
+    return _addresses.get("coordinator") or os.environ.get("JAX_COORDINATOR_ADDRESS")
 
 
-@contextlib.contextmanager
-def sharing_failure() -> Iterator[None]:
-    """Around what comes before `check_agreement`, where the others would wait for a process that failed."""
+def _bind_address() -> str | None:
+    given = _addresses.get("bind") or os.environ.get("JAX_COORDINATOR_BIND_ADDRESS")
+    return given or _addresses.get("coordinator")
+
+
+def _host_of(address: str | None) -> str:
+    return (address or "").rpartition(":")[0].strip("[]")
+
+
+def from_leader(announcement: bytes) -> bytes:
+    """Process 0's short text, on every process. This is all that hosts exchange through JAX."""
     try:
-        yield
-    except Exception as error:
-        if jax.process_count() > 1 and not raised_everywhere(error):
-            cause = str(error) if isinstance(error, JaxivError) else f"{type(error).__name__}: {error}"
-            _exchange({"failure": cause, "storage": isinstance(error, StorageError)})
-            _everywhere(error)
-        raise
+        return call_within(ANNOUNCEMENT_SECONDS, lambda: _first_row_of_all(announcement))
+    except (TimeoutError, ValueError, jax.errors.JaxRuntimeError) as error:
+        cause = str(error).partition("\n")[0][:200]
+        raise JaxivError(f"lost contact with another process ({cause}); start them all again") from error
 
 
-def raised_everywhere(error: BaseException) -> bool:
-    """Whether every process is stopping with this error, so that they can leave together."""
-    return getattr(error, "everywhere", False)
-
-
-def _everywhere(error: E) -> E:
-    vars(error)["everywhere"] = True
-    return error
-
-
-def _exchange(message: Any) -> list[Any]:
-    """The message of each process, on every process."""
-    from jax.experimental.multihost_utils import process_allgather
-
-    counts = sorted(set(collections.Counter(device.process_index for device in jax.devices()).values()))
-    if len(counts) > 1:
-        raise _everywhere(
-            InputError(
-                f"the processes of this run have from {counts[0]} to {counts[-1]} devices, and need the "
-                f"same number each; on CPUs, set JAX_NUM_CPU_DEVICES={counts[0]}"
-            )
-        )
-    text = json.dumps(message).encode()
-    longest = int(process_allgather(np.array(len(text), np.int32)).max())
-    padded = text.ljust(2 ** longest.bit_length())  # each new length compiles
-    return [json.loads(row.tobytes()) for row in process_allgather(np.frombuffer(padded, np.uint8))]
-
-
-def _broadcast(array: np.ndarray) -> np.ndarray:
-    from jax.experimental import multihost_utils
-
-    return np.asarray(multihost_utils.broadcast_one_to_all(array))
+def _first_row_of_all(text: bytes) -> bytes:
+    """Gathers each process's text on one device of each, since they may have different numbers of devices."""
+    devices = [jax.local_devices(process)[0] for process in range(jax.process_count())]
+    mesh = Mesh(np.array(devices), ("processes",))
+    row = np.frombuffer(text.ljust(ANNOUNCEMENT_BYTES), np.uint8)[None]
+    rows = jax.make_array_from_single_device_arrays(
+        (len(devices), ANNOUNCEMENT_BYTES),
+        NamedSharding(mesh, PartitionSpec("processes")),
+        [jax.device_put(row, jax.local_devices()[0])],
+    )
+    with jax.disable_jit(False):
+        gathered = jax.jit(lambda rows: rows, out_shardings=NamedSharding(mesh, PartitionSpec()))(rows)
+    return np.asarray(gathered)[0].tobytes().rstrip()

@@ -1,7 +1,6 @@
 """Where the arguments of a compiled call live: on one device, or one tile on each device of a mesh."""
 
-import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -58,25 +57,20 @@ class DeviceMesh:
     def stack(self, trees: Sequence[Tree]) -> Tree:
         """They are joined on their first axis. Spare devices repeat the last tile, and are ignored."""
         sharding = NamedSharding(self.mesh, BY_TILE)
-        local = [(i, device) for i, device in enumerate(self.mesh.devices) if device in jax.local_devices()]
+        devices = list(enumerate(self.mesh.devices))
 
         def join(*arrays: Any) -> jax.Array:
-            shards = [jax.device_put(arrays[min(i, len(arrays) - 1)], device) for i, device in local]
+            shards = [jax.device_put(arrays[min(i, len(arrays) - 1)], device) for i, device in devices]
             shape = (self.tiles_per_call * len(arrays[0]), *arrays[0].shape[1:])
             return jax.make_array_from_single_device_arrays(shape, sharding, shards)
 
         return jax.tree.map(join, *trees)
 
     def unstack(self, array: jax.Array) -> Sequence[Any]:
-        if jax.process_count() > 1:  # the leader may save at any time, and cannot ask the others then
-            return list(self.to_host(array))
         shards = sorted(array.addressable_shards, key=lambda shard: shard.index[0].start)
         return [shard.data for shard in shards]
 
     def to_host(self, array: jax.Array) -> np.ndarray:
-        """Between hosts, this is the only exchange of arrays that there is."""
-        if jax.process_count() > 1:
-            array = _all_gather(self.mesh)(array)
         batches = len(array) // self.tiles_per_call
         return np.asarray(array).reshape(self.tiles_per_call, batches, *array.shape[1:])
 
@@ -86,8 +80,3 @@ class DeviceMesh:
 
 def placement_on(devices: Sequence[Any]) -> OneDevice | DeviceMesh:
     return DeviceMesh(devices) if len(devices) > 1 else OneDevice()
-
-
-@functools.cache
-def _all_gather(mesh: Mesh) -> Callable[[jax.Array], jax.Array]:
-    return jax.jit(lambda array: array, out_shardings=NamedSharding(mesh, REPLICATED))

@@ -85,10 +85,10 @@ class Policy:
         return self.habits == "gpu"
 
     def device_list(self) -> list[Any]:
-        """The devices that a run may use."""
+        """The devices of this process that a run may use."""
         if self.devices is not None:
             checks.count("Policy.devices", self.devices, high=jax.device_count())
-        return jax.devices()[: self.devices]
+        return jax.local_devices()[: self.devices]
 
     def workers(self) -> int:
         """How many tiles run at once."""
