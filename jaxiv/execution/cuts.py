@@ -10,13 +10,13 @@ from typing import NamedTuple
 from jaxiv.core.arithmetic import ceil_div
 
 
-class Points(NamedTuple):
+class PointAxis(NamedTuple):
     total: int
     fewest: int  # in a part. Fewer would share less, and run slower for each stream
     unit: int  # so many neighbours share a stage, and stay in one part where they can
 
 
-class Trials(NamedTuple):
+class TrialAxis(NamedTuple):
     total: int
     unit: int  # every part but the last has a multiple of this many
 
@@ -26,7 +26,7 @@ class Cuts(NamedTuple):
     trial_edges: list[int]  # from 0 to the number of trials
 
 
-def cut(points: Points, trials: Trials, most_streams: int, workers: int) -> Cuts:
+def cut(points: PointAxis, trials: TrialAxis, most_streams: int, workers: int) -> Cuts:
     """Parts of at most so many streams, or else of the fewest points by one unit of trials.
 
     A part takes all the trials before it takes more points. Several workers get equal parts, and as many
@@ -52,7 +52,7 @@ def cut(points: Points, trials: Trials, most_streams: int, workers: int) -> Cuts
     return Cuts(_part_points(points, max(rows, rows_needed), rows_needed), [*edges, trials.total])
 
 
-def _part_points(points: Points, rows: int, rows_needed: int) -> int:
+def _part_points(points: PointAxis, rows: int, rows_needed: int) -> int:
     """The points in each of about so many rows of parts, and of at least `rows_needed` if possible."""
     share = ceil_div(points.total, rows)
     whole_units = points.unit * ceil_div(share, points.unit) if share >= points.unit else share

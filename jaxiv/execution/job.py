@@ -181,20 +181,20 @@ class Job:
             return EagerScan(self.eager, self.layout, self.dtype, reducer)
         return CompiledScan(self.layout, self.policy, self.dtype, reducer)
 
-    def _uncut_points(self) -> cuts.Points:
+    def _uncut_points(self) -> cuts.PointAxis:
         """Where the points of a part are settled already, those of one part. Only the trials are then cut."""
         if self.saved or self.eager or self.kernel.needs_plain_loops:
             settled = min(self.part_points, len(self.points))
-            return cuts.Points(total=settled, fewest=settled, unit=settled)
+            return cuts.PointAxis(total=settled, fewest=settled, unit=settled)
         fewest = self.policy.points or points_per_tile(self.footprint)
-        return cuts.Points(
+        return cuts.PointAxis(
             len(self.points), fewest, unit=self.policy.points or self.footprint.points_per_copy
         )
 
-    def _cuts(self, points: cuts.Points, trials: int) -> cuts.Cuts:
+    def _cuts(self, points: cuts.PointAxis, trials: int) -> cuts.Cuts:
         saved_edges = self.saved["edges"] if self.saved else []
         unit = narrowest_tile(self.policy, self.kernel, self.footprint, [self.trials, *saved_edges])
-        return cuts.cut(points, cuts.Trials(trials, unit), self._most_streams(unit), self.workers)
+        return cuts.cut(points, cuts.TrialAxis(trials, unit), self._most_streams(unit), self.workers)
 
     def _most_streams(self, trial_unit: int) -> int:
         """In a part. Of the policy it reads only what the user set, and so nothing of this machine."""

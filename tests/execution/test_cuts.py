@@ -55,7 +55,7 @@ def test_the_work_of_a_part_is_bounded_only_for_several_workers():
 @given(*(st.integers(1, most) for most in (3000, 256, 300, 100_000, 300_000, 1000)), st.sampled_from([1, 32]))
 def test_any_rectangle_is_covered_by_enough_parts(points, fewest, sharing, trials, streams, workers, unit):
     part_points, edges = cuts.cut(
-        cuts.Points(points, fewest, sharing), cuts.Trials(trials, unit), streams, workers
+        cuts.PointAxis(points, fewest, sharing), cuts.TrialAxis(trials, unit), streams, workers
     )
     sizes = np.diff(edges)
     assert edges[0] == 0 and edges[-1] == trials and sizes.min() > 0 and not (sizes[:-1] % unit).any()
