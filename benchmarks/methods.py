@@ -5,11 +5,9 @@ Run nothing else while it times.
 
 import argparse
 import functools
-import warnings
 
 import numpy as np
 from harness import process, race, table
-from scipy.linalg import toeplitz
 from work import Work, on_all_cores
 
 import jaxiv
@@ -39,29 +37,6 @@ def heteroskedastic(trials, steps=100_000):
             f"{shares[0]:.1%} ({shares.min():.1%} to {shares.max():.1%})",
             f"{float(gap['difference'] / gap['std_error']):.1f}" if name != "S2SLS" else "",
         )
-
-
-def ordinary_problems(seed=0, count=12):
-    """A dense gamma*, correlated instruments and unequal units."""
-    generator = np.random.default_rng(seed)
-    for _ in range(count):
-        d_x = int(generator.integers(1, 7))
-        d_z = d_x + int(generator.integers(1, 7))
-        units = (3 ** generator.uniform(-1, 1, 12))[:d_z]
-        cov = units[:, None] * toeplitz(generator.choice([0, 0.5, 0.9]) ** np.arange(d_z)) * units
-        rho, sigma = generator.uniform(0, 4), generator.uniform(0.3, 1)
-        theta, gamma = generator.standard_normal(d_x), generator.standard_normal((d_z, d_x))
-        yield jaxiv.LinearIV(d_x, d_z, rho, sigma, theta, gamma, cov)
-
-
-def ordinary(trials, steps=100_000):
-    """Exact 2SLS on the same rows takes most of the Monte Carlo error out of the ratio."""
-    warnings.filterwarnings("ignore", ".*too few for the problem's conditioning")
-    for problem in ordinary_problems():
-        algorithms = [jaxiv.S2SLS(), jaxiv.OTSG(), jaxiv.TwoSLS()]
-        last = jaxiv.simulate(problem, algorithms, steps, trials, checkpoints=1).isel(step=-1)
-        ours, otsg, exact = (last["mse"] / last["efficiency_bound"]).values
-        yield (problem.d_x, problem.d_z), f"{otsg:.3g}", f"{ours:.2f}", f"{ours / exact:.2f}"
 
 
 def ours(work):
@@ -175,8 +150,8 @@ def speed(rounds):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", choices=["heteroskedastic", "markov", "ordinary", "speed"])
-    parser.add_argument("--trials", type=int, help="by default 1,024 and 256")
+    parser.add_argument("--only", choices=["heteroskedastic", "markov", "speed"])
+    parser.add_argument("--trials", type=int, help="by default 1,024")
     parser.add_argument("--rounds", type=int, default=3)
     args = parser.parse_args()
     jaxiv.configure_cpu()
@@ -185,8 +160,6 @@ def main():
         table(header, heteroskedastic(args.trials or 1024))
     if args.only in (None, "markov"):
         table(["problem", "S2SLS", "SGMM"], markov(args.trials or 1024))
-    if args.only in (None, "ordinary"):
-        table(["(d_x, d_z)", "OTSG", "S2SLS", "S2SLS over exact 2SLS"], ordinary(args.trials or 256))
     if args.only in (None, "speed"):
         table(["work", "speed"], speed(args.rounds))
 

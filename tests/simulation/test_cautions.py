@@ -10,7 +10,7 @@ from designs import DESIGNS, Wage
 import jaxiv
 from jaxiv import O2SLS, OTSG, S2SLS, SGMM, SLIM, Averaged, Drifting, JaxivWarning, LinearIV, Markov, TwoSLS
 from jaxiv.simulation import cautions
-from jaxiv.simulation.cautions import tails
+from jaxiv.simulation.cautions import conditioning, tails
 from jaxiv.simulation.points import Point
 from jaxiv.simulation.probe import setting_for
 
@@ -55,6 +55,34 @@ def test_ordinary_trials_never_dominate_and_one_that_explodes_does(trials):
     assert not dominated(errors)
     errors[0, 0] = 1e9
     assert dominated(errors[:1])
+
+
+def test_one_slow_coefficient_is_seen_behind_a_large_intercept():
+    problem, steps, trials = DESIGNS["uncentred"], 10_000, 512
+    variances = np.diagonal(jaxiv.theory.twosls_covariance(problem)) / steps
+    noise = np.random.default_rng(0).normal(size=(trials, 4)) * variances**0.5
+
+    def message(algorithm, errors, coverage):
+        squares = (errors**2).sum(1)
+        last = xr.Dataset(
+            {
+                "theta": (("trial", "coef"), problem.theta_star + errors),
+                "mse": squares.mean(),
+                "mse_se": squares.std() / trials**0.5,
+                "sq_error_median": np.median(squares),
+                "efficiency_bound": variances.sum(),
+                "coverage": ("coef", [0.95, coverage, 0.95, 0.95]),
+                "coverage_se": ("coef", np.full(4, 0.01)),
+                "nominal_coverage": 0.95,
+            },
+            attrs={"trials": trials},
+        )
+        return conditioning.far_from_2sls([point_of(problem, algorithm, steps)], last)
+
+    published = S2SLS(scaling="published")
+    assert message(O2SLS(), noise, np.nan) is message(published, noise, 0.93) is None
+    assert "times the variance of 2SLS" in message(O2SLS(), noise * [1, 2, 1, 1], np.nan)
+    assert "cover only 85%" in message(published, noise, 0.85)
 
 
 def test_float32_is_watched_in_the_first_stage_too():

@@ -6,9 +6,10 @@ import jax
 import numpy as np
 from jax.tree_util import Partial
 
+from jaxiv import theory
 from jaxiv.algorithms import O2SLS, S2SLS, SLIM, Algorithm, Averaged, defaults
 from jaxiv.core.types import Moments, Row
-from jaxiv.problems import Problem
+from jaxiv.problems import Problem, StatefulProblem
 from jaxiv.simulation import strength
 from jaxiv.simulation.cautions import horizon
 from jaxiv.simulation.overview import Overview
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
 # Errors, as multiples of the variance of 2SLS. A method that claims its efficiency is held to the nearer one.
 FAR = 2.5
 FAR_FOR_S2SLS = 1.5
+TOLERATED_SHORTFALL = 0.03  # of coverage; random scaling falls about that short on well-conditioned problems
 MERELY_SHORT = 2000  # steps, before which nobody expects a nonlinear fit to have converged
 
 
@@ -39,18 +41,50 @@ def far_from_2sls(points: Overview, last: "xr.Dataset") -> str | None:
     mean, std_error, median, variance = (last[name].values.ravel() for name in names)
     with np.errstate(all="ignore"):
         ratios = np.fmax(mean - 2 * std_error, median) / variance
+    known = np.flatnonzero(np.isfinite(ratios))
     far = FAR_FOR_S2SLS if isinstance(points[0].given, S2SLS) else FAR
-    # The median of a few trials can be several times their expected value.
-    too_far = np.isfinite(ratios) & (ratios > far + 20 / last.attrs["trials"])
-    for index in np.flatnonzero(too_far)[: horizon.PROBLEMS]:
-        point = points[index]
-        if (condition := _condition(point.setting.moments)) >= horizon.ILL_CONDITIONED:
-            return (
-                f"its error is still over {ratios[index]:.3g} times the variance of 2SLS. It converges "
-                f"slowly on ill-conditioned problems (condition number {strength.rounded_up(condition)}): "
-                f"{_cause_and_advice(point)}"
-            )
+    far += 20 / last.attrs["trials"]  # the median of a few trials can be several times their expected value
+    for place in known[np.argsort(-ratios[known])][: horizon.PROBLEMS]:
+        point = points[place]
+        condition = _condition(point.setting.moments)
+        if condition < horizon.ILL_CONDITIONED:
+            continue
+        ratio = max(ratios[place], _worst_coefficient(point, last, place))
+        if ratio > far:
+            harm = f"its error is still over {ratio:.3g} times the variance of 2SLS"
+        elif not (harm := _lost_coverage(last, place)):
+            continue
+        return (
+            f"{harm}. It converges slowly on ill-conditioned problems (condition number "
+            f"{strength.rounded_up(condition)}): {_cause_and_advice(point)}"
+        )
     return None
+
+
+def _worst_coefficient(point: Point, last: "xr.Dataset", place: np.integer) -> float:
+    """The most that one coefficient's error surely is, over its variance under 2SLS; 0 if that is unknown.
+
+    The total error may not show it, because an intercept's can be far larger than all the others.
+    """
+    if "theta" not in last or isinstance(point.problem, StatefulProblem):
+        return 0.0
+    theta_star = point.problem.truth().theta
+    thetas = last["theta"].values.reshape(-1, *last["theta"].shape[-2:])[place, :, : len(theta_star)]
+    errors = (thetas - theta_star) ** 2
+    at_least = errors.mean(0) - 3 * errors.std(0) / len(errors) ** 0.5
+    variances = np.diagonal(theory.twosls_covariance(point.setting.moments)) / point.setting.steps
+    return float((at_least / variances).max())
+
+
+def _lost_coverage(last: "xr.Dataset", place: np.integer) -> str:
+    """In words, if some coefficient's intervals surely cover too little."""
+    if "nominal_coverage" not in last or "coverage_se" not in last:
+        return ""
+    coverage = np.fmin.reduce(last["coverage"].values.reshape(-1, last.sizes["coef"])[place])
+    least = last["nominal_coverage"].values.ravel()[place] - TOLERATED_SHORTFALL
+    if coverage < least - 3 * (abs(least) * (1 - least) / last.attrs["trials"]) ** 0.5:
+        return f"one coefficient's intervals cover only {coverage:.0%}"
+    return ""
 
 
 def slim_behind_regression(points: Overview, last: "xr.Dataset") -> str | None:
