@@ -8,16 +8,17 @@ from typing import Any, NamedTuple, Unpack
 import numpy as np
 import xarray as xr
 
-from jaxiv.algorithms import TOSG, Algorithm
+from jaxiv.algorithms import TOSG
 from jaxiv.analysis.jackknife import jackknife, uncertainty
 from jaxiv.core import checks
 from jaxiv.core.errors import InputError, warn
 from jaxiv.problems import Problem
 from jaxiv.schedules import Theorem1
-from jaxiv.simulation.request import TRIALS, Options
+from jaxiv.simulation.names import named_metrics
+from jaxiv.simulation.request import TRIALS, Algorithms, Options
 from jaxiv.simulation.simulate import simulate
 from jaxiv.storage.results import each_trial, variable
-from jaxiv.storage.trials import refreshed
+from jaxiv.storage.trials import PATHS, refreshed
 
 # The default window is the last decade and a half: a longer one has less noise, but more of the transient.
 WINDOW_FACTOR = 10**1.5
@@ -267,7 +268,7 @@ def _bent_flat_steep(
 def horizon_study(
     problem: Problem,
     horizons: Sequence[int] | np.ndarray,
-    algorithm: Algorithm | None = None,
+    algorithm: Algorithms | None = None,
     trials: int = TRIALS,
     seed: int = 0,
     **options: Unpack[Options],
@@ -275,11 +276,13 @@ def horizon_study(
     """A separate run for each horizon T, of which only the last step is kept.
 
     The result's `step` is the horizon, so `fit_rate` and the plots take it as it is. It compiles once.
+    Each trial's theta is kept at every horizon, so `performance(result, horizons)` measures them all.
 
     Args:
         problem, trials, seed: As in `simulate`.
         horizons: The steps of each run.
-        algorithm: By default TOSG with Theorem 1's constant step, log(T) / (mu T).
+        algorithm: One or several, as in `simulate`. By default TOSG with Theorem 1's constant step,
+            log(T) / (mu T).
 
     The options are those of `simulate`, except `checkpoints`, `out` and `shard`. With an `executor`, the
     horizons run one after another, and the trials of each are spread over the workers.
@@ -290,7 +293,9 @@ def horizon_study(
     if not ends:
         raise InputError(f"horizons must be a list of at least one number of steps, got {horizons!r}")
     algorithm = TOSG(Theorem1()) if algorithm is None else algorithm
-    last_only: Any = {**options, "checkpoints": 1}
+    names_are_free = not any(name in PATHS for name, _ in named_metrics(options.get("metrics")))
+    keep_paths = options.get("keep_trials", True) and names_are_free
+    last_only: Any = {"keep_paths": keep_paths, **options, "checkpoints": 1}
     runs = [simulate(problem, algorithm, T, trials, seed, **last_only) for T in ends]
     result = xr.concat(runs, "step", data_vars="minimal", coords="minimal", compat="override", join="exact")
     if "theta" in result:
