@@ -13,6 +13,7 @@ from .algorithms import Averaged as Averaged
 from .algorithms import TwoSLS as TwoSLS
 from .algorithms import step_size as step_size
 from .analysis.performance import performance as performance
+from .analysis.power import power as power
 from .analysis.rates import Rate as Rate
 from .analysis.rates import fit_rate as fit_rate
 from .analysis.rates import horizon_study as horizon_study

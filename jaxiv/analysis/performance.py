@@ -1,6 +1,7 @@
 """The performance measures of a simulation study, with their Monte Carlo errors.
 
 The formulas are those of Morris, White and Crowther (2019), Statistics in Medicine 38, table 6.
+The error of a median is read from the order statistics around it, as McKean and Schrader (1984) propose.
 """
 
 from collections.abc import Sequence
@@ -11,28 +12,32 @@ import xarray as xr
 
 from jaxiv.core.errors import InputError
 from jaxiv.storage.results import checkpoint, each_trial, require_simulation
-from jaxiv.storage.trials import is_mean, mean_and_spread, refreshed, trial_count, with_trial_count
+from jaxiv.storage.trials import is_mean, mean_and_spread, quantiles, refreshed, trial_count, with_trial_count
 
 ERRORS = "coefficient errors"  # the name of a variable that is added to a result; no metric can have it
+# A median's error comes from the quantiles this many standard errors to each side: those of a 95% interval.
+MEDIAN_REACH = 1.96
 
 
 def performance(result: xr.Dataset, step: int | Sequence[int] | None = None) -> xr.Dataset:
-    """For each coefficient: bias, empirical standard error, RMSE, and the coverage and width of intervals.
+    """For each coefficient: bias, spread, RMSE, their medians, and the coverage and width of intervals.
 
     >>> import jaxiv
     >>> result = jaxiv.simulate(jaxiv.LinearIV(2, 4), jaxiv.OTSG(), steps=1000, trials=64)
-    >>> list(performance(result))
-    ['bias', 'bias_se', 'empirical_se', 'empirical_se_se', 'rmse', 'rmse_se', 'diverged']
+    >>> list(performance(result))[::2]
+    ['bias', 'empirical_se', 'rmse', 'median_bias', 'median_absolute_error', 'diverged']
 
     Args:
         result: With its trials kept. Only those that it still holds are measured.
-        step: A checkpoint, or several; by default the last. Earlier ones need `keep_paths=True`.
+        step: A checkpoint, or several; by default the last. Earlier ones need `keep_paths=True`, or a
+            `horizon_study`.
 
     Returns:
-        "bias", "empirical_se", "rmse", and for algorithms with intervals "coverage" and "width". Each has its
-        Monte Carlo error as "NAME_se". That of "empirical_se" assumes normal estimates. "diverged" counts
-        trials; with any of those the first three measures are NaN. All are NaN where an algorithm has no
-        estimate yet, as in a pilot or a burn-in.
+        "bias", "empirical_se", "rmse", "median_bias", "median_absolute_error", and for algorithms with
+        intervals "coverage" and "width". Each has its Monte Carlo error as "NAME_se". That of "empirical_se"
+        assumes normal estimates. "diverged" counts trials; with any of those the first four measures are NaN,
+        and the fifth counts their errors as infinite. All are NaN where an algorithm has no estimate yet, as
+        in a pilot or a burn-in.
     """
     result = with_coefficient_errors(refreshed(result), step)
     errors = result[ERRORS]
@@ -50,9 +55,28 @@ def performance(result: xr.Dataset, step: int | Sequence[int] | None = None) -> 
         "rmse": mean_square**0.5,
         "rmse_se": spread_of_square / (2 * (count * mean_square.where(mean_square != 0, 1)) ** 0.5),
     }
+    diverged = (result["sq_error"] == np.inf) & xr.DataArray(true_coefficients(result)).notnull()
+    measures |= _median("median_bias", errors.where(~diverged.any("trial")))  # their signs are unknown
+    measures |= _median("median_absolute_error", abs(errors).where(~diverged, np.inf))
     names = ("coverage", "coverage_se", "width", "width_se", "diverged")
     measures |= {name: result[name] for name in names if name in result}
     return with_trial_count(xr.Dataset(measures).drop_attrs().assign_attrs(result.attrs), trial_count(result))
+
+
+def _median(name: str, values: xr.DataArray) -> dict[str, xr.DataArray]:
+    """The median of the trials that are not NaN, and its Monte Carlo error, which assumes no distribution.
+
+    The share of trials under the true median has the standard error 1 / (2 sqrt(n)). The slope of the
+    quantiles around the median turns that into the units of the values.
+    """
+    count = values.count("trial")
+    error_of_share = 0.5 / count.clip(min=1) ** 0.5
+    reach = (MEDIAN_REACH * error_of_share).clip(max=0.5)
+    levels = 0.5 + xr.DataArray([-1, 0, 1], dims="side") * reach
+    with np.errstate(invalid="ignore"):
+        low, median, high = quantiles(values, levels).transpose("side", ...)
+        error = error_of_share * (high - low) / (2 * reach)
+    return {name: median, f"{name}_se": error.where(count > 1)}
 
 
 def with_coefficient_errors(result: xr.Dataset, step: Any = None) -> xr.Dataset:
@@ -65,6 +89,8 @@ def with_coefficient_errors(result: xr.Dataset, step: Any = None) -> xr.Dataset:
     if "step" not in result.dims:
         result = result.expand_dims("step")
     wanted = result["step"].values[-1] if step is None else step
+    if isinstance(wanted, xr.DataArray):
+        wanted = wanted.values.tolist()
     steps = [checkpoint(result, t) for t in wanted] if np.ndim(wanted) else checkpoint(result, wanted)
     places = np.searchsorted(result["step"].values, steps, side="right") - 1  # joined runs may repeat a step
     chosen = result.isel(step=places)

@@ -187,6 +187,8 @@ def plot(**arguments: Any) -> None:
 @click.option("--format", type=click.Choice(["text", "markdown", "latex"]), default="text", show_default=True)
 @click.option("--columns", metavar="NAMES", help="The variables to show, between commas.")
 @click.option("--step", type=Count(), help="A checkpoint; by default the last.")
+@click.option("--across", metavar="NAME", help="A dimension to set side by side, such as algorithm.")
+@click.option("--decimals", type=int, help="The digits after the point; by default as the errors allow.")
 def table(**arguments: Any) -> None:
     """Print a table of a saved result, with Monte Carlo standard errors."""
     from jaxiv.cli.table import table

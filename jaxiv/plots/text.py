@@ -6,24 +6,15 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from jaxiv.analysis.headings import OF_VARIABLES
 from jaxiv.analysis.labels import Digits
-from jaxiv.analysis.markup import GREEK
+from jaxiv.analysis.markup import field_in_symbols
 from jaxiv.plots import reading
-from jaxiv.storage.results import fields_of
 
 METRIC_LABELS = {
     "mse": r"mean $\|\theta_t - \theta_*\|^2$",
     "first_stage_error": r"mean $\|\gamma_t - \gamma_*\|^2$",
     "grad_norm_sq": r"mean $\|\nabla F(\theta_t)\|^2$",
-}
-SYMBOLS = {name: rf"$\{name}$" for name in GREEK} | {
-    "c": "$c$",
-    "d_x": "$d_x$",
-    "d_z": "$d_z$",
-    "theta0": r"$\theta_0$",
-    "gamma0": r"$\gamma_0$",
-    "theta_star": r"$\theta_*$",
-    "gamma_star": r"$\gamma_*$",
 }
 STEP_LABEL = "step $t$"
 
@@ -57,17 +48,15 @@ def value_labels(values: Any, least_digits: int = 4) -> dict[Any, str]:
 
 def field_label(name: Any) -> str:
     """A swept field's dotted name, in mathematics where it has a symbol; or a tuple of such names."""
-    if len(fields := fields_of(name)) > 1:
-        return f"({', '.join(map(field_label, fields))})"
-    parts = [part for part in str(name).split(".") if part not in ("problem", "algorithm")] or [name]
-    return " ".join(SYMBOLS.get(part) or escaped(part) for part in parts)
+    return field_in_symbols(str(name), escaped)
 
 
 def metric_label(result: xr.Dataset, metric: str) -> str:
     """What the axis of a metric says, which includes any mean over a vector's entries."""
     if metric == "mse" and "function_error" in result:
         metric = "function_error"
-    label = METRIC_LABELS.get(metric) or escaped(result[metric].attrs.get("long_name", metric))
+    words = result[metric].attrs.get("long_name", OF_VARIABLES.get(metric, metric))
+    label = METRIC_LABELS.get(metric) or escaped(words)
     for dim in reading.entry_dims(result, metric):
         label += ", mean over coefficients" if dim == "coef" else ", mean over entries"
     return label

@@ -5,7 +5,7 @@ import io
 import math
 import os
 import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -85,6 +85,14 @@ def fields_of(dimension: Any) -> list[str]:
 def dimension_name(key: Any) -> str:
     """The dimension that a key of a grid gives: a field, a tuple of fields, or fields between commas."""
     return BETWEEN_FIELDS.join(map(str, key) if isinstance(key, tuple) else fields_of(key))
+
+
+def dimension_of(key: Any, dims: Sequence[str], what: str) -> str:
+    """The one of `dims` that a key names, or along which its field moves. An error calls it `what`."""
+    for dim in dims:
+        if set(fields_of(dimension_name(key))) <= set(fields_of(dim)):
+            return dim
+    raise unknown(what, key, [field for dim in dims for field in fields_of(dim)])
 
 
 def label_names(result: "xr.Dataset", dims: Iterable[Any]) -> list[str]:

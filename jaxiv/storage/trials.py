@@ -150,9 +150,9 @@ def _recomputed(result: "xr.Dataset") -> "xr.Dataset":
     intact = _still_describes(result, fresh)
     if intact.all():
         return result
-    fresh["sq_error_median"] = _quantiles(errors, xr.DataArray(0.5))
+    fresh["sq_error_median"] = quantiles(errors, xr.DataArray(0.5))
     if "q" in result.coords:
-        fresh["sq_error_quantile"] = _quantiles(errors, result["q"])
+        fresh["sq_error_quantile"] = quantiles(errors, result["q"])
     for name in means:
         if f"{name}_trials" in result.data_vars:
             fresh |= _metric_statistics(name, result[f"{name}_trials"], errors)
@@ -217,7 +217,7 @@ def _metric_statistics(name: str, values: "xr.DataArray", errors: "xr.DataArray"
     return {name: mean.where(~spoilt, instead), f"{name}_se": (spread / count**0.5).where(~spoilt, instead)}
 
 
-def _quantiles(errors: "xr.DataArray", levels: "xr.DataArray") -> "xr.DataArray":
+def quantiles(errors: "xr.DataArray", levels: "xr.DataArray") -> "xr.DataArray":
     """Over the trials that are not NaN. NumPy's own would give NaN beside an infinite error."""
     import xarray as xr
 

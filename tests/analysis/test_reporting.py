@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from helpers import DATA, in_process, one_line_error
+from matplotlib.figure import Figure
 from optimisation import unoptimised
 from scipy import stats
 
@@ -125,7 +126,9 @@ def test_names_stay_text(result):
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="there is no LaTeX")
 def test_latex_compiles(result, tmp_path):
     tables = "\n\n".join(
-        jaxiv.table(one, "latex") for one in (result, jaxiv.performance(result), jaxiv.rates(result))
+        jaxiv.table(one, "latex", across=across)
+        for one in (result, jaxiv.performance(result), jaxiv.rates(result))
+        for across in (None, "algorithm")
     )
     page = rf"\documentclass{{article}}\usepackage{{booktabs}}\begin{{document}}{tables}\end{{document}}"
     (tmp_path / "t.tex").write_text(page, encoding="utf-8")
@@ -143,3 +146,94 @@ def test_the_command(result, tmp_path):
     assert done.stdout == jaxiv.table(jaxiv.performance(result, 100), "latex", columns=["bias"]) + "\n"
     assert "unknown" in one_line_error(in_process("table", path, "--columns", "nothing")).lower()
     assert "MSE" in in_process("table", DATA / "run-v1").stdout
+
+
+def test_medians_and_their_errors_where_there_is_no_mean():
+    """Each of 300 coefficients is a study of 400 Cauchy errors, so their medians show the true spread."""
+    errors = stats.cauchy(0.5).rvs((400, 300), random_state=0)
+    squares = (errors**2).sum(1)
+    variables = {"theta": (("trial", "coef"), errors), "theta_star": ("coef", np.zeros(300))}
+    variables |= {"sq_error": ("trial", squares), "mse": squares.mean(), "diverged": 0}
+    study = xr.Dataset(variables, {"step": 10}, {"steps": 10})
+    measures = jaxiv.performance(study)
+    for name, values in (("median_bias", errors), ("median_absolute_error", abs(errors))):
+        np.testing.assert_allclose(measures[name], np.median(values, 0))
+        spread = np.median(values, 0).std(ddof=1)
+        assert measures[f"{name}_se"].mean() == pytest.approx(spread, rel=3 / 600**0.5)
+    study["sq_error"][:100] = np.inf
+    measures = jaxiv.performance(study)
+    assert measures["median_bias"].isnull().all()
+    lost = np.vstack([np.full((100, 300), np.inf), abs(errors[100:])])
+    np.testing.assert_allclose(measures["median_absolute_error"], np.median(lost, 0))
+
+
+@pytest.fixture(scope="module")
+def horizons():
+    algorithms = {NAME: jaxiv.TwoSLS(intervals="classical", level=0.9), "TOSG": TOSG(STEP)}
+    return jaxiv.horizon_study(jaxiv.ConfoundedIV(1, 1, c=0.5), [1000, 4000], algorithms, 1000)
+
+
+def test_power_against_the_normal_limit(horizons):
+    shifts = np.array([-0.03, 0, 0.01, 0.03])
+    tests = jaxiv.power(horizons, shifts, [1000, 4000]).sel(coef=0)
+    assert tests["rejection"].sel(algorithm="TOSG").isnull().all()
+    tests = tests.sel(algorithm=NAME)
+    distances = shifts / np.sqrt(0.5 / np.array([[1000], [4000]]))  # the variance of 2SLS is 2 c^2 / n
+    expected = stats.norm.sf(stats.norm.ppf(0.95) - distances) + stats.norm.sf(
+        stats.norm.ppf(0.95) + distances
+    )
+    errors = np.sqrt(expected * (1 - expected) / 1000)
+    np.testing.assert_array_less(abs(tests["rejection"] - expected), 4 * errors)
+    np.testing.assert_allclose(tests["rejection_se"], errors, rtol=0.2)
+    np.testing.assert_allclose(tests["size"], 1 - horizons["coverage"].sel(algorithm=NAME, coef=0), atol=1e-6)
+    ax = jaxiv.plots.power(tests.isel(step=0), ax=Figure().add_subplot())
+    curve, size, _, nominal = ax.lines
+    np.testing.assert_array_equal(curve.get_ydata(), tests["rejection"][0])
+    assert size.get_xydata().tolist() == [[0, tests["size"][0]]]
+    assert nominal.get_ydata()[0] == pytest.approx(0.1) and nominal.get_label() == "nominal 10%"
+
+
+def test_power_refuses_what_it_cannot_test(horizons):
+    for result, shifts, message in (
+        (horizons, [0, 0], "distinct numbers"),
+        (horizons, [], "shifts"),
+        (horizons, [np.nan], "shifts"),
+        (horizons.drop_vars("width"), [0], "an algorithm with intervals"),
+        (horizons.drop_vars("width_trials"), [0], "lacks each trial's interval"),
+        (horizons.drop_dims("trial"), [0], "keep_trials"),
+    ):
+        with pytest.raises(jaxiv.InputError, match=message):
+            jaxiv.power(result, shifts)
+
+
+def test_sample_sizes_as_rows_and_algorithms_side_by_side(horizons, tmp_path):
+    measures = jaxiv.performance(horizons, [1000, 4000]).sel(coef=0)
+    latex = jaxiv.table(measures, "latex", columns=["rmse", "coverage"], across="algorithm", decimals=4)
+    _, _, titles, rules, header, _, *body, _, _ = latex.splitlines()
+    assert titles.endswith(r"& \multicolumn{2}{c}{TOSG} \\") and r"{c}{{[}a\_b" in titles
+    assert rules == r"\cmidrule(lr){2-3} \cmidrule(lr){4-5}"
+    assert header.replace(" ", "") == r"$n$&RMSE&Coverage&RMSE&Coverage\\"
+    values, errors = (line.replace(" ", "").split("&") for line in body[:2])
+    rmse = np.sqrt(horizons["mse"].sel(step=1000).values)
+    assert [values[i] for i in (0, 1, 3, 4)] == ["1,000", f"${rmse[0]:.4f}$", f"${rmse[1]:.4f}$", r"--\\"]
+    assert errors[3] == f"(${measures['rmse_se'].sel(algorithm='TOSG', step=1000):.4f}$)"
+    assert len(jaxiv.table(horizons).splitlines()) == 1 + 2 * 2
+    jaxiv.save(horizons, tmp_path / "r.nc")
+    done = in_process(
+        "table", tmp_path / "r.nc", "--of", "performance", "--across", "algorithm", "--decimals", 2
+    )
+    every_size = jaxiv.performance(horizons, horizons["step"])
+    assert done.stdout == jaxiv.table(every_size, across="algorithm", decimals=2) + "\n"
+    with pytest.raises(jaxiv.InputError, match="algorithm"):
+        jaxiv.table(measures, across="algoritm")
+
+
+def test_a_list_of_points_is_set_across_and_a_bent_slope_is_marked():
+    points = {"problem.rho": ("point", [1.0, 1.0, 4.0]), "alpha": ("point", [0.1, 0.2, 0.1])}
+    variables = {"slope": ("point", [-1.0, -0.5, -0.75]), "straight": ("point", [True, False, True])}
+    slopes = xr.Dataset(variables, points)
+    _, header, *rows, note = jaxiv.table(slopes, columns="slope", across="problem.rho").splitlines()
+    assert header.split("  ") == ["alpha", "rho = 1", "rho = 4"] and note.startswith("* The curve is not")
+    assert [row.split() for row in rows] == [["0.1", "-1.00", "-0.750"], ["0.2", "-0.500*", "-"]]
+    with pytest.raises(jaxiv.InputError, match="same labels"):
+        jaxiv.table(slopes.isel(point=[0, 0]), across="alpha")

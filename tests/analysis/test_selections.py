@@ -166,7 +166,7 @@ def test_tables_and_comparisons_show_them_as_missing(large):
     assert [line.split() for line in jaxiv.table(early).splitlines()[1:]] == [["mean", "-"], ["patient", "-"]]
     assert jaxiv.table(jaxiv.performance(early.sel(algorithm="mean"))).splitlines()[2].split() == [
         "1",
-        *"-----",
+        *"-------",
     ]
     paired = jaxiv.compare(early.sel(algorithm="mean"), early.sel(algorithm="patient"))
     assert paired["difference"].isnull() and paired["share_lower"].isnull() and not paired["diverged"]
