@@ -12,7 +12,7 @@ from jaxiv.plots import reading, style, text
 from jaxiv.plots.reading import drawable
 from jaxiv.plots.series import Series, check_few, each_series
 from jaxiv.storage.results import variable
-from jaxiv.storage.trials import is_mean, refreshed
+from jaxiv.storage.trials import refreshed
 
 if TYPE_CHECKING:
     from jaxiv.algorithms import Algorithm
@@ -155,7 +155,7 @@ def coverage(result: xr.Dataset, *, ax: Axes | None = None, level: float | None 
     for series in each_series(result, ax):
         if series.data["coverage"].notnull().any():
             _draw_coverage(ax, series)
-            levels.add(_nominal_level(series.data) if level is None else level)
+            levels.add(reading.nominal_level(series.data) if level is None else level)
     known_levels = [nominal for nominal in levels if isinstance(nominal, float) and np.isfinite(nominal)]
     for nominal in sorted(known_levels):
         ax.axhline(nominal, linestyle=":", label=f"{100 * nominal:.10g}%", **style.REFERENCE)
@@ -215,10 +215,3 @@ def _draw_coverage(ax: Axes, series: Series) -> None:
     ax.fill_between(
         shares["step"], lowest, highest, color=series.line["color"], alpha=style.BAND_OPACITY, lw=0
     )
-
-
-def _nominal_level(data: xr.Dataset) -> Any:
-    """The level of one series' intervals, if known. Earlier releases had it only in the configuration."""
-    if "nominal_coverage" in data.data_vars and not is_mean(data, "nominal_coverage"):
-        return float(data["nominal_coverage"].max())
-    return reading.algorithm_settings(data).get(reading.algorithm_name(data), {}).get("level")

@@ -33,7 +33,7 @@ def paths(result: xr.Dataset, coef: int = 0, *, trials: int = 8, ax: Axes | None
     check_few(result)
     if not has_paths(result) or "step" not in result.dims:
         raise InputError("this needs theta at every checkpoint; run with keep_paths=True")
-    result = _one_coefficient(result, coef)
+    result = reading.one_coefficient(result, coef)
     trials = checks.count("trials", trials)
     ax = style.axes(ax)
     for series in each_series(result, ax):
@@ -86,7 +86,7 @@ def qq(result: xr.Dataset, coef: int = 0, *, step: int | None = None, ax: Axes |
     """
     result = refreshed(result)
     check_few(result)
-    result = _one_coefficient(with_coefficient_errors(result, step), coef)
+    result = reading.one_coefficient(with_coefficient_errors(result, step), coef)
     ax = style.axes(ax)
     for series in each_series(result, ax):
         normal, observed = _quantile_pairs(series.data[ERRORS].dropna("trial").values)
@@ -140,9 +140,3 @@ def _quantile_pairs(errors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def _coefficient_name(result: xr.Dataset) -> str:
     """The one coefficient by its label, which is not its position once others have been left out."""
     return f"coefficient {result['coef'].item()}" if "coef" in result.coords else "a coefficient"
-
-
-def _one_coefficient(result: xr.Dataset, coef: int) -> xr.Dataset:
-    if "coef" not in result.dims:
-        return result
-    return result.isel(coef=checks.count("coef", coef, 0, result.sizes["coef"] - 1))

@@ -15,7 +15,7 @@ from jax.flatten_util import ravel_pytree
 from matplotlib.axes import Axes
 
 from jaxiv.algorithms import Algorithm
-from jaxiv.core import paths
+from jaxiv.core import checks, paths
 from jaxiv.core.errors import InputError
 from jaxiv.core.types import ArrayLike
 from jaxiv.plots import reading, style
@@ -49,35 +49,56 @@ def fitted_curve(
     problem: Problem,
     algorithm: Algorithm | Sequence[Algorithm] | Mapping[str, Algorithm],
     *,
+    along: int = 0,
+    at: ArrayLike = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """With one regressor: the final g(theta, x) beside the causal curve; the median and middle 90% of trials.
+    """The final g(theta, x) beside the causal curve: the median and the middle 90% of the trials.
+
+    With several regressors it draws a slice, along which one of them moves and the others are held.
 
     Args:
         result: With its trials kept. Each point of a sweep is drawn with its own swept values.
         problem: That of the run.
         algorithm: Gives the model. For a result whose models differ, give the list or the mapping that was
             run. Weights of another model are refused.
+        along: The regressor that moves, counted from 0, from its 1st percentile to its 99th.
+        at: Where the others are held: a value for each regressor, of which that of `along` is ignored. By
+            default their medians.
         ax: Where to draw.
     """
     variable(result, "theta")
     result = refreshed(result)
     check_few(result)
-    rows = draw(problem, BATCHES * HELD_OUT_ROWS)
-    if rows.x.shape[1] != 1:
-        raise InputError(f"a curve needs one regressor, and the problem has {rows.x.shape[1]}")
-    x = np.linspace(np.quantile(rows.x, 0.01), np.quantile(rows.x, 0.99), GRID_POINTS)[:, None]
     fits = [_checked_fit(series.data, problem, algorithm) for series in each_series(result)]
+    samples = [np.asarray(draw(fit.problem, BATCHES * HELD_OUT_ROWS).x, float) for fit in fits]
+    along = checks.count("along", along, 0, min(sample.shape[1] for sample in samples) - 1)
+    ends = np.quantile(np.concatenate([sample[:, along] for sample in samples]), [0.01, 0.99])
+    grid = np.linspace(ends[0], ends[1], GRID_POINTS)
+    slices = [_slice(sample, along, grid, at) for sample in samples]
     ax = style.axes(ax)
-    for fit, series in zip(fits, each_series(result, ax), strict=True):
+    for fit, x, series in zip(fits, slices, each_series(result, ax), strict=True):
         low = middle = high = np.full(len(x), np.nan)
         if len(fit.weights):
             low, middle, high = np.quantile(_predictions(fit, x), [0.05, 0.5, 0.95], axis=0)
-        ax.plot(x[:, 0], middle, label=series.label, **series.line)
-        ax.fill_between(x[:, 0], low, high, color=series.line["color"], alpha=0.2, lw=0)
-    style.draw_references(ax, x[:, 0], (_causal_curve(fit.problem, x) for fit in fits), "causal curve")
-    ax.set(xlabel="$x$", ylabel=r"$g(\theta, x)$")
+        ax.plot(grid, middle, label=series.label, **series.line)
+        ax.fill_between(grid, low, high, color=series.line["color"], alpha=0.2, lw=0)
+    causal_curves = (_causal_curve(fit.problem, x) for fit, x in zip(fits, slices, strict=True))
+    style.draw_references(ax, grid, causal_curves, "causal curve")
+    held = "at medians" if at is None else "fixed"
+    is_slice = any(x.shape[1] > 1 for x in slices)
+    ax.set(xlabel=f"$x_{{{along}}}$, others {held}" if is_slice else "$x$", ylabel=r"$g(\theta, x)$")
     return style.finish(ax)
+
+
+def _slice(sample: np.ndarray, along: int, grid: np.ndarray, at: ArrayLike) -> np.ndarray:
+    """Rows of regressors, of which one runs over the `grid`. The rest are `at`, or the sample's medians."""
+    if at is None:
+        at = np.median(sample, axis=0)
+    held = checks.shaped("at", checks.real("at", at, ndim=None), sample.shape[1:])
+    x = np.tile(np.asarray(held, float), (len(grid), 1))
+    x[:, along] = grid
+    return x
 
 
 def _checked_fit(curve: xr.Dataset, problem: Problem, algorithms: Any) -> FinalWeights:
@@ -191,8 +212,8 @@ def _explains_errors(fit: FinalWeights) -> bool:
 
 def _start(fit: FinalWeights) -> Any:
     """The algorithm's first theta, which has the structure of every later one."""
-    d_z = draw(fit.problem, BATCHES * HELD_OUT_ROWS).z.shape[1]
-    return fit.algorithm.estimate(fit.algorithm.init(1, d_z))[0]
+    rows = draw(fit.problem, BATCHES * HELD_OUT_ROWS)
+    return fit.algorithm.estimate(fit.algorithm.init(rows.x.shape[1], rows.z.shape[1]))[0]
 
 
 def _predictions(fit: FinalWeights, x: ArrayLike) -> np.ndarray:

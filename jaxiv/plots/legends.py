@@ -1,6 +1,7 @@
 """A legend that covers no data."""
 
-from collections.abc import Iterator
+import re
+from collections.abc import Iterator, Sequence
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -16,6 +17,9 @@ UNDER_THE_AXES: dict[str, Any] = {"loc": "upper center", "bbox_to_anchor": (0.5,
 MARGIN = 1.1  # on the legend's size, because the layout may yet shrink the axes around it
 HEADROOMS = (0, 0.1, 0.2, 0.3, 0.4, 0.5)  # to try above the data, as shares of the axes' height
 HIGHEST_TOP = 1e300  # room above a huge error must not overflow
+OF_ONE_PANEL = re.compile(r"\(([\d,]+ of [\d,]+ diverged|no estimate)\)$")  # how `Series.label` may end
+LINE_OF_LEGEND = 110  # the characters that fit across a page, in the legend's small type
+HANDLE_LENGTH = 9  # in characters, with the gaps around it
 
 
 class Drawn(NamedTuple):
@@ -30,6 +34,30 @@ class Drawn(NamedTuple):
         if self.kind == "points" or not np.isfinite(self.path.vertices).any():
             return False
         return self.path.intersects_bbox(box, filled=self.kind == "area")
+
+
+def legend_for_all(axes: list[Axes], _: list[Any]) -> None:
+    """The legend of one plot, or one for several panels. A panel keeps the entries that hold for it alone."""
+    if len(axes) == 1:
+        legend(axes[0])
+        return
+    common: dict[str, Any] = {}
+    for ax in axes:
+        entries = _entries(ax)
+        local = {label: handle for label, handle in entries.items() if OF_ONE_PANEL.search(label)}
+        common |= {label: handle for label, handle in entries.items() if label not in local}
+        if local:
+            compact: Any = STYLE | {"fontsize": "x-small", "handlelength": 1.2}
+            ax.legend(local.values(), local, **compact)
+    if common:
+        under: Any = {"loc": "outside lower center", "frameon": False, "fontsize": "small"}
+        axes[0].figure.legend(common.values(), common, ncols=_columns_for(list(common)), **under)
+
+
+def _columns_for(labels: Sequence[str]) -> int:
+    """How many of these entries fit side by side under a figure that is a page wide."""
+    longest = max(len(re.sub(r"\\[a-z]+|[$_{}]", "", label)) for label in labels)
+    return max(LINE_OF_LEGEND // (longest + HANDLE_LENGTH), 1)
 
 
 def legend(ax: Axes) -> None:

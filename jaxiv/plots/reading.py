@@ -1,7 +1,7 @@
 """What the plots read from a result: its grid, its algorithms, and a metric's means and intervals.
 
-A result may also be what `rates`, `performance` or `compare` made of one. Each has the variable "diverged",
-with one value for each algorithm, grid point and any checkpoint, so that variable gives the layout.
+A result may also be what `rates`, `performance`, `power` or `compare` made of one. Each has the variable
+"diverged", with one value for each algorithm, grid point and any checkpoint, which gives the layout.
 """
 
 import json
@@ -10,19 +10,20 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from jaxiv.core import checks
 from jaxiv.core.errors import InputError
 from jaxiv.storage.results import label_names, std_error, variable
-from jaxiv.storage.trials import require_dataset
+from jaxiv.storage.trials import is_mean, require_dataset
 
 NORMAL_95 = 1.96  # standard errors to each side of a 95% interval
 WIDEST_LOG_REACH = 5  # a mean that is all noise gets a band of e^5 to each side, not one that fills the axes
 
 
 def main_metric(result: xr.Dataset, metric: str) -> str:
-    """The metric to draw. "mse" also stands for the slope of `rates` and the difference of `compare`."""
+    """The metric to draw. "mse" also stands for the slope, the difference or the size that was computed."""
     require_dataset(result)
     if metric == "mse" and "mse" not in result:
-        metric = next((name for name in ("slope", "difference") if name in result), metric)
+        metric = next((name for name in ("slope", "difference", "size") if name in result), metric)
     variable(result, metric)
     return metric
 
@@ -30,6 +31,11 @@ def main_metric(result: xr.Dataset, metric: str) -> str:
 def is_difference(result: xr.Dataset, metric: str) -> bool:
     """Whether this is the paired difference that `compare` gives, which is read against zero."""
     return metric == "difference" and "mse" not in result and "low" in result
+
+
+def is_rejection(result: xr.Dataset, metric: str) -> bool:
+    """Whether this is a rejection rate that `power` gives, which is read against the nominal level."""
+    return metric in ("size", "rejection") and "mse" not in result
 
 
 def not_a_curve(result: xr.Dataset, metric: str) -> InputError:
@@ -41,6 +47,8 @@ def entry_dims(result: xr.Dataset, metric: str) -> list[str]:
     extra_dims = [str(dim) for dim in result[metric].dims if dim not in result["diverged"].dims]
     if set(extra_dims) & {"trial", "trial_group", "q"}:
         raise not_a_curve(result, metric)
+    if "shift" in extra_dims:
+        raise InputError(f"{metric} has a value for each shift; pick one with result.sel(shift=...)")
     return extra_dims
 
 
@@ -68,7 +76,7 @@ def interval(result: xr.Dataset, metric: str, log: bool) -> tuple[np.ndarray, np
 
 def suits_log_axis(result: xr.Dataset, metric: str, values: np.ndarray) -> bool:
     """False for shares, differences, and values that a log would hide. An error that hits zero ends."""
-    if metric in ("coverage", "share_lower") or is_difference(result, metric):
+    if metric in ("coverage", "share_lower") or is_difference(result, metric) or is_rejection(result, metric):
         return False
     finite = values[np.isfinite(values)]
     return not finite.size or bool(finite.min() >= 0 and finite.max() > 0)
@@ -118,3 +126,17 @@ def algorithm_name(result: xr.Dataset) -> str:
     if "algorithm" in result.coords:
         return str(result["algorithm"].item())
     return next(iter(algorithm_settings(result)), "")
+
+
+def nominal_level(data: xr.Dataset) -> Any:
+    """The level of one series' intervals, if known. Earlier releases had it only in the configuration."""
+    if "nominal_coverage" in data.data_vars and not is_mean(data, "nominal_coverage"):
+        return float(data["nominal_coverage"].max())
+    return algorithm_settings(data).get(algorithm_name(data), {}).get("level")
+
+
+def one_coefficient(result: xr.Dataset, coef: int) -> xr.Dataset:
+    """The result for the coefficient at this position, unless one has been selected already."""
+    if "coef" not in result.dims:
+        return result
+    return result.isel(coef=checks.count("coef", coef, 0, result.sizes["coef"] - 1))

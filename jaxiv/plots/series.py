@@ -12,7 +12,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import FuncNorm, LogNorm, Normalize
 
 from jaxiv.core.errors import InputError
-from jaxiv.plots import reading, style, text, ticks
+from jaxiv.plots import keys, reading, style, text, ticks
 from jaxiv.storage.results import variable
 from jaxiv.storage.trials import trial_count
 
@@ -125,17 +125,27 @@ def _colour_key(settings: dict[str, Any]) -> str:
 
 
 def _colour_bar(ax: Axes, values: xr.DataArray) -> ScalarMappable:
-    """Draw a colour bar for a swept number, and return what maps its values to colours."""
+    """Add a colour bar for a swept number, and return what maps its values to colours."""
     levels = np.unique(values).astype(float)
     levels = levels[np.isfinite(levels)]
     scale = ScalarMappable(_places_on_bar(levels), style.SCALE)
-    bar = ax.figure.colorbar(scale, ax=ax, label=text.field_label(values.name), aspect=30)
+    keys.add(ax, _draw_colour_bar, (scale, levels, text.field_label(values.name)))
+    return scale
+
+
+def _draw_colour_bar(axes: list[Axes], scales: list[tuple[ScalarMappable, np.ndarray, str]]) -> None:
+    """One bar beside all these axes, or else one beside each, if their scales differ."""
+    if len({(levels.tobytes(), label) for _, levels, label in scales}) > 1:
+        for ax, of_axes in zip(axes, scales, strict=True):
+            _draw_colour_bar([ax], [of_axes])
+        return
+    scale, levels, label = scales[0]
+    bar = axes[0].figure.colorbar(scale, ax=axes, label=label, aspect=30)
     if len(levels) <= ticks.MOST_TICKS:
         bar.set_ticks(list(levels), labels=list(text.value_labels(levels, 3).values()))
         bar.minorticks_off()
     elif ticks.spans_decades(levels):
         ticks.log_ticks(bar.ax.yaxis)
-    return scale
 
 
 def _places_on_bar(levels: np.ndarray) -> Normalize:

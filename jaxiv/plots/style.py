@@ -8,7 +8,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
 
-from jaxiv.plots.legends import legend
+from jaxiv.plots import keys
+from jaxiv.plots.legends import legend_for_all
 from jaxiv.plots.ticks import log_ticks
 
 LineStyle = dict[str, Any]  # keywords for matplotlib's `plot`
@@ -52,7 +53,7 @@ def finish(ax: Axes) -> Axes:
     if ax.get_yscale() == "log":
         log_ticks(ax.yaxis)
     ax.grid(alpha=0.2)
-    legend(ax)
+    keys.add(ax, legend_for_all)
     return ax
 
 
@@ -63,3 +64,10 @@ def draw_references(ax: Axes, x: Any, curves: Iterable[np.ndarray], label: str) 
     distinct = {curve.tobytes(): curve for curve in comparable if not np.isnan(curve).all()}
     for i, curve in enumerate(distinct.values()):
         ax.plot(x, curve, linestyle="--", label=None if i else label, **REFERENCE)
+
+
+def draw_nominal_sizes(ax: Axes, levels: Iterable[Any]) -> None:
+    """A dotted line at the nominal size of each test, from the levels of the intervals that are known."""
+    known_levels = {level for level in levels if isinstance(level, float) and np.isfinite(level)}
+    for level in sorted(known_levels):
+        ax.axhline(1 - level, linestyle=":", label=f"nominal {100 * (1 - level):.6g}%", **REFERENCE)

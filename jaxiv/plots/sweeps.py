@@ -6,11 +6,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
-from matplotlib.colors import LogNorm
+from matplotlib.colors import LogNorm, Normalize
+from matplotlib.image import AxesImage
 
 from jaxiv.core.arithmetic import ceil_div
 from jaxiv.core.errors import InputError
-from jaxiv.plots import reading, style, text, ticks
+from jaxiv.plots import keys, reading, style, text, ticks
+from jaxiv.plots.legends import legend_for_all
 from jaxiv.plots.series import Series, each_series
 from jaxiv.storage.results import dimension_name, fields_of
 from jaxiv.storage.trials import refreshed
@@ -19,7 +21,8 @@ DECADES = 6  # of colour above the best point, so that a few huge errors do not 
 DIVERGED_COLOUR = "#D55E00"  # Okabe and Ito's vermilion, which no colour of the map is near
 MISSING_COLOUR = "#E8E8E8"
 WHITE_MARK: Any = {"color": "white", "edgecolors": "black", "linewidths": 0.6}
-NO_STAR = ("coverage", "slope", "difference", "share_lower")  # their smallest value is not their best
+# The smallest value of these is not their best.
+NO_STAR = ("coverage", "slope", "difference", "share_lower", "size", "rejection")
 
 
 def heatmap(
@@ -55,10 +58,7 @@ def heatmap(
         places = _tick_places(last.sizes[name])
         axis.set_ticks(places, _tick_labels(last[name], places))
         axis.set_label_text(text.field_label(name))
-    handles, _ = ax.get_legend_handles_labels()
-    if handles:
-        above: Any = {"loc": "lower right", "bbox_to_anchor": (1, 1), "borderaxespad": 0}
-        ax.legend(frameon=False, fontsize="small", ncols=2, handletextpad=0.2, **above)
+    keys.add(ax, _explain_marks)
     return ax
 
 
@@ -66,7 +66,8 @@ def profile(result: xr.Dataset, metric: str = "mse", *, x: str | None = None, ax
     """A metric against one swept field, with 95% intervals. Crosses at the top mark diverged trials.
 
     Args:
-        result: A sweep, of which the last checkpoint is drawn; or what `rates` or `compare` made of one.
+        result: A sweep, of which the last checkpoint is drawn; or what `rates`, `power` or `compare` made of
+            one. A hollow point is a slope whose curve is not a straight decline.
         metric: A mean in the result. A vector's entries are averaged.
         x: For a list of points, the field to put on the axis. By default the one that varies; or if several
             do, each point is labelled with its values. Of fields that move together, it may name one.
@@ -93,6 +94,8 @@ def profile(result: xr.Dataset, metric: str = "mse", *, x: str | None = None, ax
         _draw_profile(ax, series, metric, field, connected=not is_list)
     if reading.is_difference(last, metric):
         ax.axhline(0, **style.REFERENCE)
+    if reading.is_rejection(last, metric):
+        style.draw_nominal_sizes(ax, (reading.nominal_level(series.data) for series in each_series(last)))
     if field == "point" and varied:
         _label_points(ax, last, varied)
     elif ticks.spans_decades(last[field].values):
@@ -128,18 +131,35 @@ def _dims_to_draw(result: xr.Dataset, wanted: Sequence[str | None]) -> list[str]
 
 
 def _draw_cells(ax: Axes, values: np.ma.MaskedArray, label: str) -> None:
-    """The image and its colour bar, on a log scale if the values span more than a decade."""
     ax.set_facecolor(MISSING_COLOUR)
-    log_norm = None
-    if values.count() and 0 < 10 * values.min() < values.max():
-        log_norm = LogNorm(values.min(), min(values.max(), values.min() * 10**DECADES))
-    image = ax.imshow(values, "viridis", log_norm, origin="lower", aspect="auto", interpolation="nearest")
-    if not values.count():
+    image = ax.imshow(values, "viridis", origin="lower", aspect="auto", interpolation="nearest")
+    keys.add(ax, _colour_cells, (image, label))
+
+
+def _colour_cells(axes: list[Axes], labelled_images: list[tuple[AxesImage, str]]) -> None:
+    """Give the images one scale and its colour bar. It is logarithmic if they span more than a decade."""
+    images, labels = zip(*labelled_images, strict=True)
+    values = np.concatenate([image.get_array().compressed() for image in images])
+    if not values.size:
         return
-    is_cut_off = log_norm is not None and values.max() > log_norm.vmax
-    bar = ax.figure.colorbar(image, ax=ax, label=label, extend="max" if is_cut_off else "neither")
-    if log_norm:
+    is_log = 0 < 10 * values.min() < values.max()
+    top = min(values.max(), values.min() * 10**DECADES) if is_log else values.max()
+    norm = (LogNorm if is_log else Normalize)(values.min(), top)
+    for image in images:
+        image.set_norm(norm)
+    extend = "max" if values.max() > top else "neither"
+    bar = axes[0].figure.colorbar(images[0], ax=axes, label=labels[0], extend=extend)
+    if is_log:
         ticks.log_ticks(bar.ax.yaxis)
+
+
+def _explain_marks(axes: list[Axes], items: list[Any]) -> None:
+    """The legend of a heat map stands above it, as its cells leave no room."""
+    if len(axes) > 1:
+        legend_for_all(axes, items)
+    elif axes[0].get_legend_handles_labels()[0]:
+        above: Any = {"loc": "lower right", "bbox_to_anchor": (1, 1), "borderaxespad": 0}
+        axes[0].legend(frameon=False, fontsize="small", ncols=2, handletextpad=0.2, **above)
 
 
 def _mark_cells(ax: Axes, last: xr.Dataset, metric: str, values: np.ma.MaskedArray) -> None:
@@ -173,6 +193,11 @@ def _draw_profile(ax: Axes, series: Series, metric: str, field: str, connected: 
             line["linestyle"] = ""
         reach = np.abs(reading.interval(series.data, metric, log) - means)
         ax.errorbar(positions, means, reach, label=series.name, **line)
+    if "straight" in series.data:
+        is_bent = ~series.data["straight"].values & np.isfinite(means)
+        if is_bent.any():
+            hollow: Any = {"color": series.line["color"], "markerfacecolor": "white", "zorder": 3}
+            ax.plot(positions[is_bent], means[is_bent], "o", label="not straight", **hollow)
     if has_diverged.any():
         top_edge = {"transform": ax.get_xaxis_transform(), "clip_on": False, "color": series.line["color"]}
         ax.plot(

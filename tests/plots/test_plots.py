@@ -297,3 +297,69 @@ def test_a_saved_figure_is_a_page_wide_with_truetype_fonts(rich, tmp_path):
         ["pdf"],
     )[0].read_bytes()
     assert b"/MediaBox [ 0 0 468 " in pdf and b"/FontFile2" in pdf and b"/Type3" not in pdf
+
+
+def test_panels_share_their_axes_and_one_legend(swept):
+    tame = swept.sel({"problem.c": 1.0, "alpha": [0.01, 50.0]})
+    figure = plots.panels(tame, plots.convergence, row="alpha", col="beta", band=None)
+    top_left, top_right, bottom_left, _ = figure.axes
+    expected = tame["mse"].sel(algorithm="OTSG", alpha=0.01, beta=0.05)
+    np.testing.assert_array_equal(top_right.lines[0].get_ydata(), expected)
+    assert top_right.get_title() == r"$\beta$ = 0.05"
+    ((low, high),) = {ax.get_ylim() for ax in figure.axes}
+    assert low < tame["mse"].min() and tame["mse"].where(np.isfinite).max() < high
+    (shared,) = figure.legends
+    assert [text.get_text() for text in shared.get_texts()][:3] == ["OTSG", "Averaged OTSG", "2SLS variance"]
+    assert top_left.get_legend() is None
+    assert bottom_left.get_legend().get_texts()[0].get_text() == "OTSG (32 of 32 diverged)"
+
+
+def test_panels_share_one_colour_bar(swept):
+    tame = swept.sel(alpha=[0.001, 0.01])
+    *axes, _ = plots.panels(tame.isel(algorithm=0), plots.heatmap, col="problem.c").axes
+    last = tame["mse"].isel(algorithm=0, step=-1)
+    assert [ax.images[0].get_clim() for ax in axes] == [(last.min(), last.max())] * 2
+    assert len(plots.panels(tame.isel(beta=0, algorithm=0), plots.convergence, col="problem.c").axes) == 2 + 1
+
+
+def test_panels_refuse_what_they_cannot_lay_out(swept):
+    for options, message in (
+        ({}, "name a dimension"),
+        ({"row": "gamma"}, "beta"),
+        ({"row": "beta", "col": "beta"}, "both run along"),
+        ({"col": "step"}, "1 to 8 panels"),
+    ):
+        with pytest.raises(jaxiv.InputError, match=message):
+            plots.panels(swept, plots.convergence, **options)
+    assert not plt.get_fignums()
+
+
+def test_a_profile_keeps_the_order_of_pairs_and_marks_bent_slopes():
+    pairs = "problem.d_x, problem.d_z"
+    coordinates = {
+        pairs: ["(2, 4)", "(16, 32)"],
+        "problem.d_x": (pairs, [2, 16]),
+        "problem.d_z": (pairs, [4, 32]),
+    }
+    variables = {"slope": [-1.0, -0.5], "straight": [True, False], "diverged": [0, 0]}
+    slopes = xr.Dataset({name: (pairs, values) for name, values in variables.items()}, coordinates)
+    ax = plots.profile(slopes)
+    assert [label.get_text() for label in ax.get_xticklabels()] == ["(2, 4)", "(16, 32)"]
+    assert ax.get_xlabel() == "($d_x$, $d_z$)"
+    (hollow,) = (
+        line for line in plots.profile(slopes, x="problem.d_z").lines if line.get_label() == "not straight"
+    )
+    assert hollow.get_xydata().tolist() == [[32, -0.5]]
+
+
+def test_a_slice_along_one_of_several_regressors():
+    problem = jaxiv.ConfoundedIV(2, 3, theta_star=[1.0, -2.0])
+    result = jaxiv.simulate(problem, jaxiv.TOSG(), 300, 32)
+    fitted, truth = plots.fitted_curve(result, problem, jaxiv.TOSG(), along=1, at=[3.0, 0.0]).lines
+    x = truth.get_xdata()
+    np.testing.assert_allclose(truth.get_ydata(), 3 - 2 * x)
+    by_trial = result["theta"].values @ np.array([np.full_like(x, 3), x])
+    np.testing.assert_allclose(fitted.get_ydata(), np.median(by_trial, 0), atol=1e-5)
+    for options in ({"along": 2}, {"at": [1.0, 2.0, 3.0]}):
+        with pytest.raises(jaxiv.InputError, match=f"^{next(iter(options))} must"):
+            plots.fitted_curve(result, problem, jaxiv.TOSG(), **options)
