@@ -13,7 +13,7 @@ validation:
   anchors: warn
 nav:
   - Start: index.md
-  - Studies: [simulate.md, results.md, sweeps.md, reporting.md, tuning.md, cli.md]
+  - Studies: [simulate.md, results.md, sweeps.md, reporting.md, recipes.md, tuning.md, cli.md]
   - Methods: [methods.md, intervals.md, nonlinear.md, dependent.md, fit.md, theory.md, paper.md]
   - Your own code: [extending.md]
   - Machines: [speed.md, scale.md, cluster.md, gpu.md, design.md]

@@ -1,7 +1,7 @@
 """The performance measures of a simulation study, with their Monte Carlo errors.
 
 The formulas are those of Morris, White and Crowther (2019), Statistics in Medicine 38, table 6.
-The error of a median is read from the order statistics around it, as McKean and Schrader (1984) propose.
+The error of a median is read from the order statistics around it.
 """
 
 from collections.abc import Sequence

@@ -7,6 +7,7 @@ from linearmodels.iv import IV2SLS
 
 import jaxiv
 from jaxiv import TwoSLS
+from jaxiv.storage.describe import describe
 
 YEAR = DESIGNS["a calendar year"]
 
@@ -88,3 +89,10 @@ def test_a_sieve_needs_features_and_enough_instruments():
         TwoSLS(model=jaxiv.MLP())
     with pytest.raises(jaxiv.InputError, match="8 coefficients and only 1 instruments"):
         jaxiv.simulate(jaxiv.NonlinearIV("sin"), TwoSLS(model=jaxiv.FeatureBasis()), 100, 2)
+
+
+def test_a_sieve_goes_into_a_study_file_and_plain_2sls_is_described_without_one(tmp_path):
+    sieve = TwoSLS(model=jaxiv.FeatureBasis(count=3), instruments=jaxiv.FeatureBasis("polynomial", 5))
+    jaxiv.Study(jaxiv.NonlinearIV(), {"sieve": sieve}, 100).save(tmp_path / "study.toml")
+    assert jaxiv.load_study(tmp_path / "study.toml").algorithms == {"sieve": sieve}
+    assert describe(TwoSLS()) == {"kind": "2sls", "level": 0.95}  # as saved checkpoints have it
