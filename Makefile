@@ -2,6 +2,9 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+# Options for benchmarks/speed.py and benchmarks/wide.py, such as --rounds 2.
+SPEED ?=
+WIDE ?=
 LOWEST ?= .venv-lowest
 # XLA's GPU compiler, apart from $(VENV), where JAX would look for a device to go with it.
 GPU ?= $(VENV)-gpu
@@ -35,7 +38,9 @@ docs: $(VENV)/.installed-dev
 	$(BIN)/mkdocs build
 
 bench: $(VENV)/.installed-dev
-	$(BIN)/python benchmarks/speed.py
+	$(BIN)/python benchmarks/speed.py $(SPEED)
+	$(BIN)/python benchmarks/wide.py $(WIDE)
+	$(BIN)/python benchmarks/scale.py
 
 gpu-check: $(GPU)/.installed
 	printf 'H100\nT4\n' | xargs -n 1 -P 2 env $(WITH_GPU) benchmarks/gpu_check.py

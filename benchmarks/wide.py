@@ -34,12 +34,18 @@ class Study(NamedTuple):
     alphas: int = 1
     betas: int = 1
     problems: int = 1
+    shares_stages: bool = True  # if not, no two points have the same first stage
 
     @property
     def size(self):
         return self.trials * self.steps * self.alphas * self.betas * self.problems
 
     def grid(self):
+        if not self.shares_stages:
+            values = np.linspace(0.5, 1, self.alphas * self.betas * self.problems)
+            if self.problems > 1:
+                return {"problem.sigma": values}
+            return [{"alpha.scale": value, "beta.scale": value} for value in values.tolist()]
         ranges = {
             "alpha.scale": np.linspace(0.5, 1, self.alphas),
             "beta.scale": np.linspace(0.5, 1, self.betas),
@@ -63,7 +69,15 @@ SHAPES = {
         {"trials": 64, "steps": 200, "alphas": 100, "betas": 80},
         0.8,
     ),
+    "the same, with no first stage shared": (
+        {"trials": 64, "steps": 200, "alphas": 100, "betas": 80, "shares_stages": False},
+        0.8,
+    ),
     "2,000 problems, 64 trials, 800 steps": ({"trials": 64, "steps": 800, "problems": 2000}, 0.5),
+    "the same, with no row shared": (
+        {"trials": 64, "steps": 800, "problems": 2000, "shares_stages": False},
+        0.5,
+    ),
 }
 
 
@@ -77,6 +91,7 @@ def pair_of(author, d_x, d_z):
 
     class Estimated(jaxiv.Problem):
         rho: float = 1.0
+        sigma: float = 1.0
         theta_star = theta
         gamma_star = gamma
 
@@ -84,16 +99,17 @@ def pair_of(author, d_x, d_z):
             return d_z + d_x + 1
 
         def transform(self, normals):
-            z, e, u = normals[:d_z], normals[d_z:-1], normals[-1]
+            z, e, u = normals[:d_z], self.sigma * normals[d_z:-1], normals[-1]
             x = z @ gamma + e
             return jaxiv.Row(z, x, x @ theta + self.rho * e[0] + u)
 
     class Known(Estimated):
         def moments(self):
             first = np.eye(d_x)[0]
-            uu = self.rho**2 + 1
+            uu = (self.rho * self.sigma) ** 2 + 1
             zz, h = np.eye(d_z), gamma.T @ gamma
-            return jaxiv.Moments(zz, gamma, h + np.eye(d_x), h, self.rho * first, 0 * first, uu, uu * zz)
+            xx, xu = h + self.sigma**2 * np.eye(d_x), self.rho * self.sigma**2 * first
+            return jaxiv.Moments(zz, gamma, xx, h, xu, 0 * first, uu, uu * zz)
 
     class TwoSteps(jaxiv.Algorithm):
         alpha: jaxiv.Schedule = jaxiv.step_size()
@@ -119,6 +135,8 @@ def share_rows(where, rounds, authors, only):
         for d_x, d_z in SIZES:
             long = Study(author, d_x, d_z, 4096, steps=25_000 if d_x < 8 else 10_000)
             studies = {name: long._replace(**shape) for name, (shape, _) in SHAPES.items() if only in name}
+            if author == AUTHORS[-1]:  # estimating the moments matters only where the problems are many
+                studies = {name: study for name, study in studies.items() if study.problems > 1}
             contenders = {name: (where, "wide.timed", study) for name, study in studies.items()}
             timings = race({"long": (where, "wide.timed", long), **contenders}, rounds)
             long_rate = long.size / timings["long"].seconds
@@ -196,7 +214,7 @@ def main():
             ),
             "start": (
                 ["a million step sizes", "size", "seconds to the first step", "peak GB"],
-                start_rows(args.authors),
+                start_rows([author for author in args.authors if author != AUTHORS[-1]]),
             ),
             "compilations": (["runs", "size", "compilations of the scan"], compilation_rows()),
         }

@@ -1,7 +1,10 @@
 """Resolves many grid points at once, so that a wide sweep does not wait for Python.
 
-The front end's own code is traced once with the swept numbers as tracers, and its graph is evaluated for all
-the points. The result is a `Batch`: the inputs of one point, in which each leaf that varies is a `Column`.
+To resolve a point is to turn its swept values into all the numbers that a run needs there: the problem's,
+each algorithm's with its default steps, and those of what is measured. `FrontEnd` does that for one point.
+
+Here that same code is traced once with the swept numbers as tracers, and its graph is evaluated for all the
+points. The result is a `Batch`: the inputs of one point, in which each leaf that varies is a `Column`.
 
     {"alpha.scale": [0.1, 0.2, 0.3]}  ->  OTSG(alpha=PowerLaw(scale=Column([0.1, 0.2, 0.3]), exponent=0.95))
 
@@ -28,12 +31,12 @@ from jaxiv.simulation.routes import static_keys
 from jaxiv.simulation.variants import compute_alike
 
 # Below these sizes, one point at a time is quicker. A point takes about 0.3 ms and a problem 2 ms, against
-# 4 ms for a trace, and for a compilation 0.1 s without the problem's theory and a second with it.
+# 4 ms for a trace, and for a compilation 0.1 s or a second if it includes moments and default steps.
 FEWEST_TO_TRACE = 16
 FEWEST_TO_COMPILE = 256
 FEWEST_PROBLEMS = 128
 RISKIEST = 8  # problems of a batch, by each of the `risks`, that the warnings look at
-AGREEMENT = 1e-4  # of a spot check. Test rows are drawn in float32, and two programs round them differently
+AGREEMENT = 1e-4  # of a spot check. The rows of the test MSE are float32, and programs round differently
 
 
 class Batch(NamedTuple):
@@ -164,6 +167,7 @@ def _evaluate(
     outputs = columns.evaluate(graph, [seed, *swept])
     leaves, assumed_values, scores = traced.results.unflatten(outputs)
 
+    # An output that no swept number reaches has no column. It is as at the first point, which was checked.
     leaves = {position: column for position, column in leaves.items() if column is not None}
     trusted = np.ones(len(places), bool)
     for column in leaves.values():  # where NumPy raises an error, JAX gives NaN

@@ -1,4 +1,9 @@
-"""Gathers grid points into jobs. Algorithms run together, on shared draws, wherever their shapes allow."""
+"""Gathers grid points into jobs. Algorithms run together, on shared draws, wherever their shapes allow.
+
+A grid point is known by its place, which is its index in the flattened grid. The points come in batches, each
+with the numbers of all its points. A saved run keeps its edition, which is the version of the rules that it
+began under.
+"""
 
 from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
@@ -99,7 +104,7 @@ def _plan_job(request: Request, cohorts: list[Cohort], edition: int, saved: Save
     batches = cohorts[0].batches
     places = np.asarray(saved["points"]) if saved else cohorts[0].places
     setup = batches[0].example.setup(algorithms)
-    own_keys = edition > 1
+    own_keys = edition > 1  # in the first edition, all trials shared a randomised algorithm's key
     with blaming(request, algorithms, int(cohorts[0].places[0])):
         row_kernel, _ = kernel_of(setup, own_keys)
         block_kernel = _block_kernel(request, cohorts, setup, own_keys)
@@ -149,9 +154,10 @@ def _order_of(places: np.ndarray, batches: Sequence[Batch]) -> np.ndarray:
 
 
 def _block_kernel(request: Request, cohorts: list[Cohort], setup: Setup, own_keys: bool) -> Kernel | None:
-    """The kernel that takes several rows at once, if all these algorithms can and no step is watched."""
+    """The kernel that takes several rows at once, if all these algorithms can, and none prints or raises."""
     able = all(cohort.takes_blocks and not cohort.form.shapes.prints_or_raises for cohort in cohorts)
     if wants_eager() or not able:
         return None
-    kernel, _ = kernel_of(setup, own_keys, request.policy.habits)
+    backend = request.policy.habits  # "cpu" or "gpu"
+    kernel, _ = kernel_of(setup, own_keys, blocks=backend)
     return None if kernel.needs_plain_loops else kernel

@@ -1,4 +1,9 @@
-"""`Footprint`: the memory that a kernel's streams take, from which the size of a tile is chosen."""
+"""`Footprint`: the memory that a kernel's streams take, from which the size of a tile is chosen.
+
+A kernel's step is split into stages, and grid points that agree on all that a stage depends on share one copy
+of it. A partition says which points those are. Partition 0 is shared by all, and later ones have more copies.
+An earlier stage hands values on to the later ones, and keeps them for a whole block of steps.
+"""
 
 from typing import NamedTuple
 
@@ -11,21 +16,21 @@ from jaxiv.engine.passes.stages import StagedKernel
 
 
 class Footprint(NamedTuple):
-    """Sizes in bytes, for one trial at one grid point."""
+    """What one trial at one grid point takes, in bytes; and three other facts that shape a tile."""
 
     largest_state: int  # that of the kernel's largest algorithm
     total_state: int  # that of all its algorithms, where what they share counts once
     state_per_point: float  # the same, where a copy that n points share counts as 1 / n
     row: int  # one step's randomness and row
-    handed_on: float = 0  # what a step hands on from stages that some points share, but not all; per point
+    handed_on: float = 0  # of one step, kept for later stages by those outside partition 0; per point
     points_per_copy: int = 1  # how many neighbouring points share a copy of the finest of those stages
     stride: int = 1  # the steps that the kernel takes at once
     scratch: int = 0  # what a step or an observation needs beside the state
-    can_unpack: bool = False  # whether the step can be written out number by number
+    can_unpack: bool = False  # whether a GPU can hold each number of the state in an array of its own
 
     @classmethod
     def of_one_point(cls, kernel: Kernel, largest_state: int, row: int) -> "Footprint":
-        """For a single grid point, which has nothing to share."""
+        """For a single grid point, which has nothing to share. Its tile is chosen by state and row alone."""
         return cls(largest_state, kernel.state_bytes, kernel.state_bytes, row)
 
     @classmethod

@@ -11,6 +11,9 @@ Each stage then runs as a scan of its own, once for each of its copies. A *parti
 grid points into sets that share a copy; here there are three. Nothing is declared by the algorithm: the
 stages follow from what depends on what, so this holds for any algorithm and any problem.
 
+A row is one observation (z, x, y), drawn by the problem. A problem whose rows are dependent has a state of
+its own, which is stepped first.
+
 A graph refers to its values by integers. A leaf is one array of the state, known by its place in the list.
 """
 
@@ -97,7 +100,7 @@ def for_one_point(kernel: Kernel) -> StagedKernel:
 
 
 def unsplit(kernel: Kernel, varies: Sequence[bool]) -> StagedKernel:
-    """The whole step as one stage, which no two points share. No operation then runs twice."""
+    """The whole step as one stage, which no two points share. No later stage then repeats any of it."""
     leaves = tuple(range(kernel.num_leaves))
     whole_step = Stage(partition=0, leaves=leaves, inputs=(kernel.step_inputs.randomness,), outputs=())
     return StagedKernel(kernel, tuple(varies), (whole_step,), representative=leaves)
@@ -222,7 +225,7 @@ def _assign_producers(
         value: drafts.index(_Draft(partition_of[value], Role.ROWS, ())) for value in _computed_row(kernel)
     }
     for value, leaves in leaves_behind.items():
-        if not leaves or is_key(graph.types[value]):
+        if not leaves or is_key(graph.types[value]):  # the buffers between stages hold no random keys
             continue
         last = max(stage_of_leaf[leaf] for leaf in leaves)
         # What only turns the problem's state into a row is left to the stage of the rows.
