@@ -9,16 +9,16 @@ from harness import table
 from scipy.linalg import toeplitz
 
 import jaxiv
-from jaxiv import CSO, OTSG, PowerLaw, theory
+from jaxiv import CSO, OTSG, Averaged, PowerLaw, theory
 
 SHAPES = ((1, 3), (3, 5), (5, 10))
 
 
-def problems(seed, count):
+def problems(seed, count, shapes=SHAPES):
     """A dense gamma*, correlated instruments in unequal units, and a theta* of any size."""
     generator = np.random.default_rng(seed)
     for i in range(count):
-        d_x, d_z = SHAPES[i % len(SHAPES)]
+        d_x, d_z = shapes[i % len(shapes)]
         units = 3 ** generator.uniform(-1, 1, d_z)
         yield jaxiv.LinearIV(
             d_x,
@@ -42,7 +42,18 @@ def algorithms(problem, steps):
         yield (kind.__name__, "constant"), kind(*(PowerLaw(rate / 10, 0.0) for rate in first))
 
 
-def accuracy(seed, count, steps, trials):
+def averaged_algorithms(problem, steps):
+    """The default steps, the same after a burn-in, and a slower decay from the same first step."""
+    for kind in (OTSG, CSO):
+        name = f"Averaged {kind.__name__}"
+        default = jaxiv.with_defaults(problem, Averaged(kind()), steps)
+        first = [rule(1.0) for rule in (default.algorithm.alpha, default.algorithm.beta)]
+        yield (name, "default"), default
+        yield (name, "default, burn-in 1,000"), default.replace(burn_in=1000)
+        yield (name, "t^-0.6"), Averaged(kind(*(PowerLaw(rate * 21**0.6, 0.6, 20.0) for rate in first)))
+
+
+def accuracy(algorithms, seed, count, steps, trials):
     gaps, stops = {}, np.geomspace(10, steps, 15).round().astype(int)
     for problem in problems(seed, count):
         named = dict(algorithms(problem, steps))
@@ -80,7 +91,8 @@ if __name__ == "__main__":
     theory.predicted_error(jaxiv.LinearIV(8, 16), OTSG(), 10**9)
     print(f"OTSG (8, 16) at 1e9 steps: {time.perf_counter() - began:.2f} s, with its imports")
     header = ["algorithm", "steps", "problems trusted", "checkpoints", "median gap", "largest gap"]
-    table(header, accuracy(args.seed, args.problems, 30_000, 4096))
+    table(header, accuracy(algorithms, args.seed, args.problems, 30_000, 4096))
+    table(header, accuracy(averaged_algorithms, args.seed, args.problems, 30_000, 2048))
     table(
         ["norm of theta*", "OTSG, predicted", "simulated", "CSO, predicted", "simulated"],
         growth(100_000, 1024),

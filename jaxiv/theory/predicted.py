@@ -1,12 +1,12 @@
 """`predicted_error`: an algorithm's error curve with no simulation, and where it can be trusted."""
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxiv.algorithms import CSO, OTSG, TOSG, Algorithm
+from jaxiv.algorithms import CSO, OTSG, TOSG, Algorithm, Averaged
 from jaxiv.core import checks
 from jaxiv.core.config import full_precision, numpy_promotion
 from jaxiv.core.errors import InputError, warn
@@ -16,6 +16,7 @@ from jaxiv.problems.base import row_law
 from jaxiv.schedules import is_plain
 from jaxiv.theory import closed, two_stage
 from jaxiv.theory.stretches import Stretches, accumulate
+from jaxiv.theory.transient import gradient_method
 from jaxiv.theory.two_stage import Curve, ErrorMoments, Run
 
 MOST_STEPS = 2**31 - 1
@@ -29,6 +30,25 @@ TOSG_GROWTH = 0.01  # it keeps TOSG's error within 0.5% of the exact one
 STEP_BY_STEP = 100_000  # the horizon up to which TOSG's recursion is quick enough to take every step
 
 
+class Population(NamedTuple):
+    """All that a prediction needs to know of a problem. Only the two-stage methods need the `errors`."""
+
+    moments: Moments
+    errors: ErrorMoments | None
+    theta_star: ArrayLike
+
+    @classmethod
+    def of(cls, problem: Problem, algorithm: Algorithm) -> "Population":
+        """That of a problem on which the algorithm has a prediction."""
+        moments = problem.moments()
+        theta_star = problem.truth().theta
+        if isinstance(algorithm, TOSG):
+            return cls(moments, None, theta_star)
+        if not checks.traced(moments) and not np.isfinite(closed.twosls_covariance(moments)).all():
+            raise InputError("the prediction needs a linear first stage that identifies theta")
+        return cls(moments, _error_moments(problem, moments, theta_star), theta_star)
+
+
 @full_precision()
 @numpy_promotion()
 def predicted_error(
@@ -36,9 +56,9 @@ def predicted_error(
 ) -> ArrayLike:
     """E|theta_t - theta*|^2 at each listed step, without simulation. It can be differentiated.
 
-    It covers linear OTSG and CSO with any schedules, to first order, on independent rows. For TOSG on a
-    centred `ConfoundedIV` with phi the identity it is exact; beyond 100,000 steps, to 0.5%. All else is
-    refused.
+    It covers linear OTSG and CSO with any schedules, and their `Averaged` iterates, to first order, on
+    independent rows. For TOSG on a centred `ConfoundedIV` with phi the identity it is exact; beyond 100,000
+    steps, to 0.5%. All else is refused.
 
     >>> import jaxiv
     >>> problem = jaxiv.LinearIV(2, 4)
@@ -53,9 +73,9 @@ def predicted_error(
         check: Warn if a listed step comes before `trusted_from`. Under `jit` or `grad` nothing is checked.
     """
     wanted = _checked_steps(steps)
-    stretches, curve = _predict(problem, algorithm, wanted.ravel())
+    stretches, curve = predict(problem, algorithm, wanted.ravel())
     if check and not checks.traced(curve):
-        _warn_if_untrusted(_first_trusted(stretches, curve), wanted)
+        _warn_if_untrusted(first_trusted(stretches, curve), wanted)
     return stretches.at(wanted, curve.error)
 
 
@@ -63,13 +83,14 @@ def trusted_from(problem: Problem, algorithm: Algorithm, steps: int = 10**9) -> 
     """The step from which `predicted_error` can be trusted to about 15%, or infinity if there is none.
 
     From there on, the parts of it that are only roughly known make less than a tenth of it, and before
-    step 1,000 a twentieth. For OTSG and CSO it is never before step 100.
+    step 1,000 a twentieth. An average is allowed less, as it never forgets its early iterates. For OTSG and
+    CSO it is never before step 100.
 
     Args:
         problem, algorithm: As in `predicted_error`.
         steps: The horizon.
     """
-    return _first_trusted(*_predict(problem, algorithm, _checked_steps(steps).ravel()))
+    return first_trusted(*predict(problem, algorithm, _checked_steps(steps).ravel()))
 
 
 def _checked_steps(steps: ArrayLike) -> np.ndarray:
@@ -81,36 +102,62 @@ def _checked_steps(steps: ArrayLike) -> np.ndarray:
     return wanted
 
 
-def _first_trusted(stretches: Stretches, curve: Curve) -> float:
+def first_trusted(stretches: Stretches, curve: Curve) -> float:
     """The end of the first stretch after the last doubtful one, or infinity."""
     trusted = (curve.doubt <= LARGEST_DOUBT * curve.error) & np.isfinite(curve.error)
     last_doubtful = stretches.ends[~trusted].max(initial=0)
     return float(stretches.ends[stretches.ends > last_doubtful].min(initial=np.inf))
 
 
-def _warn_if_untrusted(first_trusted: float, steps: np.ndarray) -> None:
-    if first_trusted <= steps.min():
+def _warn_if_untrusted(earliest: float, steps: np.ndarray) -> None:
+    if earliest <= steps.min():
         return
-    span = f"before step {first_trusted:,.0f}" if first_trusted < np.inf else f"up to step {steps.max():,.0f}"
+    span = f"before step {earliest:,.0f}" if earliest < np.inf else f"up to step {steps.max():,.0f}"
     warn(
         f"the first-order prediction cannot be trusted {span}, as the errors there are large enough to feed "
         "on themselves; check=False silences this"
     )
 
 
-def _predict(problem: Problem, algorithm: Any, steps: np.ndarray) -> tuple[Stretches, Curve]:
+@full_precision()
+@numpy_promotion()
+def predict(problem: Problem, algorithm: Any, steps: np.ndarray) -> tuple[Stretches, Curve]:
     """Stretches of time that reach the last of `steps`, and the error at the end of each."""
-    _check_covered(problem, algorithm)
-    setting = Setting(functools.partial(closed.moments_with_tails, problem), int(steps.max()))
-    algorithm = algorithm.resolve(setting)
-    rules = [getattr(algorithm, name) for name in ("alpha", "beta") if hasattr(algorithm, name)]
-    if not all(map(is_plain, rules)):
-        raise InputError("the prediction needs plain schedules, not an optax transformation")
-    predict = _predict_tosg if isinstance(algorithm, TOSG) else _predict_two_stage
+    horizon = int(steps.max())
+    algorithm = resolved(problem, algorithm, horizon)
     with np.errstate(all="ignore"):  # steps that are too large overflow, to NaN or a negative number
-        stretches, curve = predict(problem, algorithm, steps)
+        if isinstance(algorithm, TOSG) and horizon <= STEP_BY_STEP:
+            stretches = Stretches(np.arange(1.0, horizon + 1), np.ones(horizon), [])
+            error = closed.tosg_error(problem, algorithm.alpha, horizon, algorithm.theta0)
+            curve = Curve(error, doubt=np.zeros(horizon))
+        else:
+            stretches, curve = over_stretches(Population.of(problem, algorithm), algorithm, steps)
         error = checks.namespace(curve.error).where(curve.error >= 0, curve.error, np.inf)
     return stretches, curve._replace(error=error)
+
+
+def resolved(problem: Problem, algorithm: Algorithm, horizon: int) -> Algorithm:
+    """The algorithm with its default steps filled in. One with no prediction on the problem is refused."""
+    _check_covered(problem, algorithm)
+    algorithm = algorithm.resolve(Setting(functools.partial(closed.moments_with_tails, problem), horizon))
+    if not all(map(is_plain, schedules_of(algorithm))):
+        raise InputError("the prediction needs plain schedules, not an optax transformation")
+    return algorithm
+
+
+def schedules_of(algorithm: Algorithm) -> list[Any]:
+    """The step of theta, and that of gamma if the algorithm has one."""
+    method = gradient_method(algorithm)
+    return [getattr(method, name) for name in ("alpha", "beta") if hasattr(method, name)]
+
+
+def over_stretches(
+    population: Population, algorithm: Algorithm, steps: np.ndarray, growth: float | None = None
+) -> tuple[Stretches, Curve]:
+    """The prediction for a `resolved` algorithm. Stretches of a larger `growth` are quicker and rougher."""
+    if isinstance(algorithm, TOSG):
+        return _predict_tosg(population, algorithm, steps, growth or TOSG_GROWTH)
+    return _predict_two_stage(population, algorithm, steps, growth or TWO_STAGE_GROWTH)
 
 
 def _check_covered(problem: Problem, algorithm: Algorithm) -> None:
@@ -120,14 +167,21 @@ def _check_covered(problem: Problem, algorithm: Algorithm) -> None:
         raise InputError(
             f"the prediction needs independent rows and a theta_star, unlike {type(problem).__name__}"
         )
-    if type(algorithm) not in (OTSG, CSO, TOSG):
+    method = gradient_method(algorithm)
+    is_averaged = method is not algorithm
+    if is_averaged:
+        is_covered = type(algorithm) is Averaged and type(method) in (OTSG, CSO)
+    else:
+        is_covered = type(method) in (OTSG, CSO, TOSG)
+    if not is_covered:
+        name = type(algorithm).__name__ + (f"({type(method).__name__})" if is_averaged else "")
         raise InputError(
-            f"the prediction covers OTSG, CSO and TOSG themselves, not {type(algorithm).__name__}"
+            f"the prediction covers OTSG, CSO and TOSG themselves, and Averaged OTSG and CSO, not {name}"
         )
     for name in ("model", "first_stage", "radius"):
-        if getattr(algorithm, name, None) is not None:
+        if getattr(method, name, None) is not None:
             raise InputError(f"the prediction does not cover an algorithm with a {name}")
-    if isinstance(algorithm, TOSG):
+    if isinstance(method, TOSG):
         closed.check_gaussian(problem)
 
 
@@ -136,16 +190,21 @@ def _start(name: str, value: ArrayLike, shape: tuple[int, ...]) -> ArrayLike:
     return checks.shaped(name, checks.real("the start", 0.0 if value is None else value, ndim=None), shape)
 
 
-def _predict_two_stage(problem: Problem, algorithm: Any, steps: np.ndarray) -> tuple[Stretches, Curve]:
-    moments = problem.moments()
-    theta_star = problem.truth().theta
-    theta0 = _start("theta0", algorithm.theta0, theta_star.shape)
-    if not checks.traced(moments) and not np.isfinite(closed.twosls_covariance(moments)).all():
-        raise InputError("the prediction needs a linear first stage that identifies theta")
-    stretches = Stretches.of(steps, [algorithm.alpha, algorithm.beta], TWO_STAGE_GROWTH)
-    gamma0 = _start("gamma0", algorithm.gamma0, moments.zx.shape)
-    run = Run(moments, _error_moments(problem, moments, theta_star), theta_star, theta0, gamma0)
-    is_otsg = isinstance(algorithm, OTSG)
+def _predict_two_stage(
+    population: Population, algorithm: Algorithm, steps: np.ndarray, growth: float
+) -> tuple[Stretches, Curve]:
+    moments, errors, theta_star = population
+    assert errors is not None
+    method = gradient_method(algorithm)
+    burn_in = algorithm.burn_in if isinstance(algorithm, Averaged) else None
+    if checks.traced(burn_in):
+        raise InputError("the prediction cannot take a traced burn_in; give it as a plain number")
+    cuts = [] if burn_in is None else [burn_in]
+    stretches = Stretches.of(steps, schedules_of(method), growth, cuts)
+    theta0 = _start("theta0", method.theta0, theta_star.shape)
+    gamma0 = _start("gamma0", method.gamma0, moments.zx.shape)
+    run = Run(moments, errors, theta_star, theta0, gamma0, burn_in)
+    is_otsg = isinstance(method, OTSG)
     if checks.traced((run, stretches.rates)):
         curve = _compiled_curve(run, stretches.rates, tuple(stretches.counts.tolist()), is_otsg)
     else:
@@ -180,17 +239,14 @@ def _error_moments(problem: Problem, moments: Moments, theta_star: ArrayLike) ->
     return ErrorMoments(uu=moments.zzuu, uq=zu.T @ zq / len(z), qq=zq.T @ zq / len(z))
 
 
-def _predict_tosg(problem: Problem, algorithm: Any, steps: np.ndarray) -> tuple[Stretches, Curve]:
+def _predict_tosg(
+    population: Population, algorithm: TOSG, steps: np.ndarray, growth: float
+) -> tuple[Stretches, Curve]:
     """The exact recursion of `tosg_error`, which leaves no doubt."""
-    theta_star = problem.truth().theta
+    theta_star = population.theta_star
     first_error = _start("theta0", algorithm.theta0, theta_star.shape) - theta_star
-    horizon = int(steps.max())
-    if horizon <= STEP_BY_STEP:
-        stretches = Stretches(np.arange(1.0, horizon + 1), np.ones(horizon), [])
-        error = closed.tosg_error(problem, algorithm.alpha, horizon, algorithm.theta0)
-    else:
-        stretches = Stretches.of(steps, [algorithm.alpha], TOSG_GROWTH)
-        error = _tosg_over_stretches(problem.moments(), first_error, stretches)
+    stretches = Stretches.of(steps, [algorithm.alpha], growth)
+    error = _tosg_over_stretches(population.moments, first_error, stretches)
     return stretches, Curve(error, doubt=np.zeros(len(error)))
 
 

@@ -4,6 +4,7 @@ Time is cut into stretches that grow geometrically, and each schedule is held at
 Within one, the recursion x <- x - shrink x + noise repeats the same step, so n steps take log2(n) doublings.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -61,12 +62,17 @@ class Stretches(NamedTuple):
     rates: list[ArrayLike]
 
     @classmethod
-    def of(cls, steps: np.ndarray, schedules: Sequence[Schedule], growth: float) -> "Stretches":
-        """Stretches up to the last of `steps`, each at most `growth` times as long as all before it."""
-        edges = _geometric_edges(steps, growth)
+    def of(
+        cls, steps: np.ndarray, schedules: Sequence[Schedule], growth: float, cuts: Sequence[float] = ()
+    ) -> "Stretches":
+        """Stretches up to the last of `steps`, each at most `growth` times as long as all before it.
+
+        One also ends at each of the `cuts`.
+        """
+        edges = np.union1d(_geometric_edges(steps, growth), cuts)
         for halvings in range(MOST_HALVINGS + 1):
             times = np.linspace(edges[:-1] + 1, edges[1:], SAMPLES).round()
-            samples = [_evaluate(schedule, times) for schedule in schedules]
+            samples = [evaluate_schedule(schedule, times) for schedule in schedules]
             if checks.traced(samples) or halvings == MOST_HALVINGS:
                 break
             jumps = np.any([rates.max(0) > LARGEST_JUMP * rates.min(0) for rates in samples], 0)
@@ -89,10 +95,8 @@ class Stretches(NamedTuple):
     def repeated(self, shrink: ArrayLike, noises: ArrayLike = None) -> Transition:
         """The `Transition` over each whole stretch, from that of one step in it, by repeated squaring."""
         one_step = Transition(shrink, np.zeros((0, *shrink.shape)) if noises is None else noises)
-        # Row k holds the counts without their k lowest bits.
-        shifted_counts = self.counts >> np.arange(int(self.counts.max()).bit_length())[:, None]
         repeat = _repeat_traced if checks.traced(one_step) else _repeat_on_host
-        return repeat(one_step, shifted_counts)
+        return repeat(one_step, self.counts)
 
 
 def accumulate(step: Callable[[Tree, Tree], Tree], state: Tree, inputs: Tree) -> Tree:
@@ -124,23 +128,35 @@ def _geometric_edges(steps: np.ndarray, growth: float) -> np.ndarray:
     return np.unique(np.round([0, *spaced, *np.outer(listed, 1 - SHORTLY_BEFORE).ravel()]))
 
 
-def _repeat_traced(one_step: Transition, shifted_counts: np.ndarray) -> Transition:
-    """At each bit, take in the power where the bit is set, and square it. A zero transition does nothing."""
+def _repeat_traced(one_step: Transition, counts: np.ndarray) -> Transition:
+    """Build each stretch's transition from the binary digits of its count, the highest first.
 
-    def double(carry: tuple[Transition, Transition], counts: ArrayLike) -> tuple[Any, None]:
-        total, power = carry
-        counts = counts[:, None, None]
-        total = total.then(Transition(*(counts % 2 * part for part in power)))
-        power = power.then(Transition(*((counts > 1) * part for part in power)))
-        return (total, power), None
+    Each digit doubles the steps so far, and a 1 then adds a single step. One scan makes these moves for one
+    stretch after another, so a short stretch costs less than a long one.
+    """
+    moves = ["S" + f"{count:b}"[1:].replace("1", "DA").replace("0", "D") for count in counts]
+    lengths = np.array([len(of_stretch) for of_stretch in moves])
+    all_moves = np.array(list("".join(moves)))  # S starts a stretch, D doubles, and A adds a step
+    stretch_of_move = np.repeat(np.arange(len(counts)), lengths)
 
-    nothing = Transition(*(np.zeros(part.shape) for part in one_step))
-    (total, _), _ = jax.lax.scan(double, jax.tree.map(jnp.asarray, (nothing, one_step)), shifted_counts)
-    return total
+    def move(so_far: Transition, inputs: tuple[Transition, jax.Array, jax.Array]) -> tuple[Any, Any]:
+        single, starts, doubles = inputs
+        earlier = jax.tree.map(lambda part: jnp.where(starts, 0, part), so_far)
+        later = jax.tree.map(functools.partial(jnp.where, doubles), so_far, single)
+        so_far = earlier.then(later)
+        return so_far, so_far
+
+    singles = Transition(
+        jnp.asarray(one_step.shrink)[stretch_of_move], jnp.swapaxes(one_step.noises, 0, 1)[stretch_of_move]
+    )
+    nothing = jax.tree.map(lambda part: jnp.zeros_like(part[0]), singles)
+    _, after_move = jax.lax.scan(move, nothing, (singles, all_moves == "S", all_moves == "D"))
+    last_moves = lengths.cumsum() - 1
+    return Transition(after_move.shrink[last_moves], jnp.swapaxes(after_move.noises[last_moves], 0, 1))
 
 
-def _repeat_on_host(one_step: Transition, shifted_counts: np.ndarray) -> Transition:
-    """The same as `_repeat_traced`, but in place, and only on the stretches that each bit changes."""
+def _repeat_on_host(one_step: Transition, counts: np.ndarray) -> Transition:
+    """The same for all stretches at once: at each bit, take in the power if the bit is set, and square it."""
     total = Transition(*(np.zeros(part.shape) for part in one_step))
     power = Transition(*(np.array(part) for part in one_step))
 
@@ -149,13 +165,14 @@ def _repeat_on_host(one_step: Transition, shifted_counts: np.ndarray) -> Transit
         later = Transition(power.shrink[chosen], power.noises[:, chosen])
         target.shrink[chosen], target.noises[:, chosen] = earlier.then(later)
 
-    for counts in shifted_counts:
-        append_power(total, counts % 2 == 1)
-        append_power(power, counts > 1)
+    for bit in range(int(counts.max()).bit_length()):
+        higher_bits = counts >> bit
+        append_power(total, higher_bits % 2 == 1)
+        append_power(power, higher_bits > 1)
     return total
 
 
-def _evaluate(schedule: Schedule, t: np.ndarray) -> ArrayLike:
+def evaluate_schedule(schedule: Schedule, t: np.ndarray) -> ArrayLike:
     """The schedule at an array of steps. A user's or optax's may only take one step at a time."""
     if is_built_in(schedule) and not isinstance(schedule, OptaxSchedule):
         return schedule(t)

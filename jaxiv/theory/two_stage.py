@@ -15,6 +15,9 @@ rows grows with the errors themselves, and that "feedback" is added at its size 
 
 The state holds only the random part of v. Its mean, (M - G) theta*, is known, and enters as a push.
 
+The average of the iterates needs one more part of the state, their summed error: s <- s + d after the
+burn-in. Its error is s over the number of iterates in the sum.
+
 `curve` follows the mean and the covariance of (d, v) in four passes. Time is cut into `Stretches`, and every
 array that varies over time has a leading axis of stretches.
 """
@@ -28,6 +31,10 @@ from jaxiv.core.types import ArrayLike, Moments
 from jaxiv.theory.stretches import Stretches, Transition, accumulate
 
 TINY = 1e-300  # under a square root, whose derivative at zero is infinite
+# The weights of an average's two doubts. They kept it within 12% of simulation on 60 problems like those of
+# benchmarks/predicted.py, which checks them on others.
+SUM_DOUBT = 1.5
+INHERITED_DOUBT = 3
 
 
 class ErrorMoments(NamedTuple):
@@ -39,13 +46,14 @@ class ErrorMoments(NamedTuple):
 
 
 class Run(NamedTuple):
-    """The problem's moments and its truth, and where the algorithm starts."""
+    """The problem's moments and its truth, where the algorithm starts, and its burn-in if it is averaged."""
 
     moments: Moments
     errors: ErrorMoments
     theta_star: ArrayLike
     theta0: ArrayLike
     gamma0: ArrayLike
+    burn_in: ArrayLike = None  # at which a stretch must end; None for the last iterate
 
 
 class Curve(NamedTuple):
@@ -73,7 +81,7 @@ class Drift(NamedTuple):
 
 
 class Stretch(NamedTuple):
-    """What a whole stretch does to the state (d, v, 1, 1), whose two constants carry the two pushes."""
+    """What a whole stretch does to the state (d, v, s, 1, 1), whose two constants carry the two pushes."""
 
     shrink: ArrayLike
     noise: ArrayLike  # the covariance that u and q add
@@ -84,7 +92,7 @@ class Stretch(NamedTuple):
 
 
 class StateLaw(NamedTuple):
-    """The law of the state (d, v, 1, 1)."""
+    """The law of the state (d, v, s, 1, 1). Without averaging, s is empty."""
 
     means: ArrayLike  # two columns that add up to the mean: what the start leaves, and what noise pushes
     covariance: ArrayLike  # from u and q
@@ -98,13 +106,49 @@ def curve(run: Run, stretches: Stretches, is_otsg: bool) -> Curve:
     transitions = _transitions(run, gamma, drift, stretches, is_otsg)
     states = _propagate(run, gamma, drift, transitions, is_otsg)
 
+    if run.burn_in is None:
+        return _squared_size(states, slice(len(run.theta_star)))
+    return _averaged(run, states, stretches)
+
+
+def _averaged(run: Run, states: StateLaw, stretches: Stretches) -> Curve:
+    """The curve of the iterates' mean, from that of their sum. In the burn-in it is the last iterate's."""
     xp = checks.namespace(states)
-    d_x = len(run.theta_star)
-    from_start = states.means[:, :d_x, 0]
-    from_noise = states.means[:, :d_x, 1]
+    d_z, d_x = run.moments.zx.shape
+    d = slice(d_x)
+    s = slice(d_x + d_z, -2)
+    last_iterate = _squared_size(states, d)
+    summed = _squared_size(states, s)
+
+    # The sum never forgets. Each iterate's bias stays in it, and stays as doubtful as that iterate was.
+    has_begun = stretches.ends > run.burn_in
+    added = stretches.counts * has_begun
+    doubtful_share = last_iterate.doubt / (last_iterate.error + TINY)
+    doubtful_bias = xp.cumsum(added * doubtful_share * _bias_size(states, d))
+    inherited_doubt = doubtful_bias * _bias_size(states, s)
+    summed_doubt = xp.maximum(SUM_DOUBT * summed.doubt, INHERITED_DOUBT * inherited_doubt)
+
+    iterates = xp.maximum(stretches.ends - run.burn_in, 1)
+    return Curve(
+        error=xp.where(has_begun, summed.error / iterates**2, last_iterate.error),
+        doubt=xp.where(has_begun, summed_doubt / iterates**2, last_iterate.doubt),
+    )
+
+
+def _bias_size(states: StateLaw, part: slice) -> ArrayLike:
+    """The norm of the mean of a part of the state."""
+    bias = states.means[:, part].sum(-1)
+    return checks.namespace(bias).sqrt((bias**2).sum(1) + TINY)
+
+
+def _squared_size(states: StateLaw, part: slice) -> Curve:
+    """The mean squared norm of a part of the state."""
+    xp = checks.namespace(states)
+    from_start = states.means[:, part, 0]
+    from_noise = states.means[:, part, 1]
     squared_bias = ((from_start + from_noise) ** 2).sum(1)
-    variance = xp.trace(states.covariance[:, :d_x, :d_x], axis1=1, axis2=2)
-    feedback = xp.trace(states.feedback[:, :d_x, :d_x], axis1=1, axis2=2)
+    variance = xp.trace(states.covariance[:, part, part], axis1=1, axis2=2)
+    feedback = xp.trace(states.feedback[:, part, part], axis1=1, axis2=2)
     # How far the squared bias could move if the bias from noise were wrong by its own size.
     rough_bias = xp.sqrt((from_noise**2).sum(1) + TINY)
     bias_doubt = rough_bias * (2 * xp.sqrt(squared_bias + TINY) + rough_bias)
@@ -159,11 +203,12 @@ def _transitions(
     xp = checks.namespace((run, drift))
     alpha, beta = _step_sizes(stretches)
     d_z, d_x = moments.zx.shape
-    embed_d, embed_v, _ = np.split(np.eye(d_x + d_z + 2), [d_x, d_x + d_z], axis=1)
+    size = _state_size(run)
+    embed_d, embed_v, embed_s, embed_constants = np.split(np.eye(size), [d_x, d_x + d_z, size - 2], axis=1)
 
     pushes = xp.stack([drift.push_of_start, drift.push_of_noise], -1)
-    shrink_of_d = alpha * xp.concatenate([drift.curvature, drift.coupling, pushes], -1)
-    shrink = embed_d @ shrink_of_d + embed_v @ (beta * moments.zz) @ embed_v.T
+    pull_on_d = drift.curvature @ embed_d.T + drift.coupling @ embed_v.T + pushes @ embed_constants.T
+    shrink = embed_d @ (alpha * pull_on_d) + embed_v @ (beta * moments.zz) @ embed_v.T
 
     # A row's z, times a residual, enters the state through these. Theta's has u, and for OTSG also q.
     into_d = embed_d @ (alpha * gamma.mean.mT)
@@ -176,7 +221,11 @@ def _transitions(
     per_gamma_residual = into_v @ moments.zz @ into_v.mT
     per_x_hat_noise = alpha**2 * (embed_d @ (moments.xx - moments.fitted) @ embed_d.T)
     noises = xp.stack([noise, per_theta_residual, per_gamma_residual, per_x_hat_noise])
-    transition = stretches.repeated(shrink, noises)
+    one_step = Transition(shrink, noises)
+    if run.burn_in is not None:
+        add_d_to_s = (stretches.ends > run.burn_in)[:, None, None] * (embed_s @ embed_d.T)
+        one_step = one_step.then(Transition(-add_d_to_s, np.zeros(noises.shape)))
+    transition = stretches.repeated(*one_step)
     return Stretch(transition.shrink, *transition.noises)
 
 
@@ -187,7 +236,7 @@ def _propagate(
     moments = run.moments
     xp = checks.namespace((run, transitions))
     d_z, d_x = moments.zx.shape
-    size = d_x + d_z + 2
+    size = _state_size(run)
     d, v = slice(d_x), slice(d_x, d_x + d_z)
 
     # Theta's residual is a regressor times d, plus an error. For OTSG these are x_hat and u + q.
@@ -258,6 +307,12 @@ def _covariance_path(transition: Transition, stretches: Stretches) -> ArrayLike:
     zero = np.zeros((size, size))
     at_ends = accumulate(step, zero, (np.eye(size) - transition.shrink, transition.noises[0]))
     return stretches.at_middles(zero, at_ends)
+
+
+def _state_size(run: Run) -> int:
+    d_z, d_x = run.moments.zx.shape
+    size_of_s = 0 if run.burn_in is None else d_x
+    return d_x + d_z + size_of_s + 2
 
 
 def _step_sizes(stretches: Stretches) -> tuple[ArrayLike, ArrayLike]:

@@ -48,10 +48,49 @@ def test_in_one_dimension_the_constants_are_those_of_the_lyapunov_equation():
         assert t * theory.predicted_error(problem, algorithm, t) == pytest.approx(top / (2 * a - 1), rel=0.01)
 
 
-def test_doubling_equals_a_plain_loop():
+def test_an_average_is_within_15_percent_of_simulation_where_it_says_so():
+    problem = jaxiv.LinearIV(2, 4, rho=1.0, sigma=0.5)
+    slow = PowerLaw(0.02, 0.4, 20.0)
+    stops = np.array([4000, 8000])
+    algorithms = [jaxiv.Averaged(OTSG(slow, slow)), jaxiv.Averaged(CSO(), burn_in=2000)]
+    result = jaxiv.simulate(problem, algorithms, 8000, 2048, checkpoints=stops)
+    assert (result["mse_se"] < 0.035 * result["mse"]).all()
+    for algorithm, simulated in zip(algorithms, result["mse"].values, strict=True):
+        np.testing.assert_allclose(theory.predicted_error(problem, algorithm, stops), simulated, rtol=0.15)
+
+
+@pytest.mark.parametrize("kind", [OTSG, CSO])
+def test_an_average_ends_at_the_variance_of_2sls_on_the_rows_that_it_averages(kind):
+    step = PowerLaw(0.3, 0.63, 200.0)
+    algorithm = jaxiv.Averaged(kind(step, step), burn_in=6e8)
+    expected = theory.efficiency_bound(LINEAR, 4e8)
+    assert theory.predicted_error(LINEAR, algorithm, 10**9) == pytest.approx(expected, rel=0.025)
+
+
+def test_an_average_is_the_last_iterate_until_it_has_two():
+    stops = [300, 500, 501]
+    averaged = theory.predicted_error(LINEAR, jaxiv.Averaged(OTSG(STEP, STEP), 500), stops, check=False)
+    last = theory.predicted_error(LINEAR, OTSG(STEP, STEP), stops, check=False)
+    np.testing.assert_allclose(averaged, last, rtol=1e-9)
+
+
+def test_a_traced_burn_in_is_refused():
+    with pytest.raises(jaxiv.InputError, match="traced burn_in"):
+        jax.eval_shape(lambda n: theory.predicted_error(LINEAR, jaxiv.Averaged(CSO(STEP, STEP), n), 900), 5.0)
+
+
+def test_an_average_stays_doubtful_after_the_last_iterate_has_forgotten_its_start():
+    last = theory.trusted_from(LINEAR, OTSG(STEP, STEP))
+    assert theory.trusted_from(LINEAR, jaxiv.Averaged(OTSG(STEP, STEP))) > 10 * last
+
+
+@pytest.mark.parametrize("transform", [lambda function: function, jax.jit], ids=["host", "traced"])
+def test_doubling_equals_a_plain_loop(transform):
     shrink, root = np.random.default_rng(0).normal(size=(2, 3, 4, 4)) / 40
     noise, counts = root @ root.mT, np.array([13, 1, 6])
-    whole, (added,) = Stretches(counts.cumsum(), counts, []).repeated(shrink, noise[None])
+    with jax.enable_x64(True):
+        repeated = transform(Stretches(counts.cumsum(), counts, []).repeated)
+        whole, (added,) = jax.device_get(repeated(shrink, noise[None]))
     for i, count in enumerate(counts):
         powers = [np.linalg.matrix_power(np.eye(4) - shrink[i], k) for k in range(count + 1)]
         np.testing.assert_allclose(np.eye(4) - whole[i], powers[-1], atol=1e-14)
@@ -103,7 +142,8 @@ class Invalid(jaxiv.Problem):
 @pytest.mark.parametrize(
     ("problem", "algorithm", "steps", "message"),
     [
-        (LINEAR, jaxiv.Averaged(OTSG()), 10, "not Averaged"),
+        (LINEAR, jaxiv.Averaged(TOSG()), 10, r"not Averaged\(TOSG\)"),
+        (LINEAR, jaxiv.Averaged(OTSG(radius=3.0)), 10, "radius"),
         (LINEAR, OTSG(radius=3.0), 10, "radius"),
         (LINEAR, OTSG(optax.adam(0.1)), 10, "optax"),
         (LINEAR, TOSG(), 10, "ConfoundedIV"),
