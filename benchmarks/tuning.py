@@ -1,4 +1,7 @@
-"""Tuning's target, tuning against random search at equal wall time, and forward against reverse mode."""
+"""Tuning's target, tuning against random search at equal wall time, and forward against reverse mode.
+
+With the argument `predicted`: tuning on the prediction, timed, and judged by fresh simulations.
+"""
 
 import argparse
 import time
@@ -6,6 +9,7 @@ import warnings
 
 import numpy as np
 from harness import alone, table
+from predicted import problems
 
 import jaxiv
 from jaxiv import OTSG, TOSG, ConfoundedIV, LinearIV, PowerLaw
@@ -78,8 +82,53 @@ def modes():
         yield 2 * knots, f"{forward / reverse:.2f}"
 
 
+def long_horizon():
+    """The seconds that tuning for 1e8 steps takes, compilation included, and what it finds."""
+    began = time.perf_counter()
+    tuned = jaxiv.tune(LinearIV(8, 16), OTSG(), 10**8, predicted=True)
+    return time.perf_counter() - began, str(tuned)
+
+
+def against_defaults(seed, count, steps=100_000, trials=4096, default_trials=512):
+    """OTSG tuned on its prediction, beside its default, on dense and ill-conditioned problems."""
+    warnings.simplefilter("ignore", jaxiv.JaxivWarning)
+    for problem in problems(seed, count, shapes=((1, 3), (2, 4), (3, 6))):
+        tuned = jaxiv.tune(problem, OTSG(), steps, predicted=True)
+        default, found = (
+            jaxiv.simulate(problem, algorithm, steps, size, seed=12345, checkpoints=1).isel(step=-1)
+            for algorithm, size in ((tuned.start, default_trials), (tuned.algorithm, trials))
+        )
+        ratio = float(found["mse"] / default["mse"])
+        error = ratio * np.hypot(*(float(last["mse_se"] / last["mse"]) for last in (default, found)))
+        yield (
+            f"({problem.d_x}, {problem.d_z})",
+            "tuned" if tuned.improved else "kept",
+            f"{ratio:.3g} +- {error:.2g}",
+            f"{float(found['mse'] / found['efficiency_bound']):.3g}",
+            f"{float(found['mse']) / tuned.after.value:.2f}",
+            int(found["diverged"]),
+        )
+
+
 if __name__ == "__main__":
-    argparse.ArgumentParser(description=__doc__).parse_args()
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("search", nargs="?", default="simulated", choices=["simulated", "predicted"])
+    parser.add_argument("--seed", type=int, default=7, help="of the problems; the search was developed on 0")
+    parser.add_argument("--problems", type=int, default=20)
+    args = parser.parse_args()
     jaxiv.configure_cpu()
-    table(["parameters", "time of forward mode over reverse mode"], modes())
-    table(["setting", "`tune`", "random search", "winner"], contest())
+    if args.search == "predicted":
+        (seconds, report), _ = alone(long_horizon)
+        print(f"OTSG (8, 16) for 1e8 steps: {seconds:.0f} s\n{report}")
+        header = [
+            "shape",
+            "steps",
+            "error over the default's",
+            "over 2SLS",
+            "over its prediction",
+            "diverged",
+        ]
+        table(header, against_defaults(args.seed, args.problems))
+    else:
+        table(["parameters", "time of forward mode over reverse mode"], modes())
+        table(["setting", "`tune`", "random search", "winner"], contest())

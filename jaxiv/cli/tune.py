@@ -41,7 +41,7 @@ def tune(
         tuned_study = dataclasses.replace(loaded, algorithms=algorithms, sweep=None)
         tuned_study.save(out / "tuned.toml", overwrite=overwrite)
         for name, tuned in tuned_by_name.items():
-            click.echo(f"{name}, on held-out trials\n{tuned}\n")
+            click.echo(f"{name}\n{tuned}\n")
         _write_tables(tuned_by_name, out)
         _save_figure(tuned_by_name, out)
     click.echo(f"In {out}: tuned.toml, scores.csv, history.csv, tuning.png")
@@ -51,11 +51,22 @@ def _write_tables(tuned_by_name: dict[str, "Tuned"], out: Path) -> None:
     scores = []
     histories = []
     for name, tuned in tuned_by_name.items():
-        scores.append({"algorithm": name, "when": "before", **tuned.before._asdict()})
-        scores.append({"algorithm": name, "when": "after", **tuned.after._asdict()})
+        scores += [{"algorithm": name, **row} for row in _score_rows(tuned)]
         histories.append(tuned.history.to_dataframe().reset_index().assign(algorithm=name))
     write_csv(pd.DataFrame(scores), out / "scores.csv")
     write_csv(pd.concat(histories), out / "history.csv")
+
+
+def _score_rows(tuned: "Tuned") -> list[dict[str, Any]]:
+    """A row for each score, which says whether it is predicted or simulated, and at which step."""
+    source = "predicted" if tuned.predicted else "simulated"
+    rows = [
+        {"when": when, **score._asdict(), "source": source, "step": tuned.steps}
+        for when, score in (("before", tuned.before), ("after", tuned.after))
+    ]
+    for when, check in (tuned.checks or {}).items():
+        rows.append({"when": when, **check.simulated._asdict(), "source": "simulated", "step": check.steps})
+    return rows
 
 
 def _save_figure(tuned_by_name: dict[str, "Tuned"], out: Path) -> None:

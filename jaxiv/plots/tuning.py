@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 
 def history(tuned: "Tuned", *, ax: Axes | None = None) -> Axes:
-    """The loss of each iteration's draws, and the held-out scores before and after.
+    """The loss of each iteration's draws, or its prediction, and the scores before and after.
 
     Args:
         tuned: What `tune` returned.
@@ -26,11 +26,10 @@ def history(tuned: "Tuned", *, ax: Axes | None = None) -> Axes:
     ax = style.axes(ax)
     iterations = tuned.history
     loss_colour, diverged_colour, _ = style.OTHER_COLOURS
-    ax.plot(
-        iterations["iteration"], iterations["loss"], color=loss_colour, linewidth=1.2, label="training draws"
-    )
+    loss_label, score_label = ("search", "predicted") if tuned.predicted else ("training draws", "held out")
+    ax.plot(iterations["iteration"], iterations["loss"], color=loss_colour, linewidth=1.2, label=loss_label)
     diverged = iterations.where(iterations["diverged_share"] > 0, drop=True)
-    if diverged.sizes["iteration"]:
+    if diverged.sizes["iteration"] and not tuned.predicted:
         ax.scatter(
             diverged["iteration"],
             diverged["loss"],
@@ -40,11 +39,11 @@ def history(tuned: "Tuned", *, ax: Axes | None = None) -> Axes:
         )
     for when, score, dashes in (("before", tuned.before, ":"), ("after", tuned.after, "-")):
         if np.isfinite(score.value):
-            ax.axhline(score.value, linestyle=dashes, label=f"held out, {when}", **style.REFERENCE)
+            ax.axhline(score.value, linestyle=dashes, label=f"{score_label}, {when}", **style.REFERENCE)
     if np.isfinite(tuned.after.ratio_to_bound):
         bound = tuned.after.value / tuned.after.ratio_to_bound
         ax.axhline(bound, linestyle="--", label="2SLS variance", **style.REFERENCE)
-    ax.set(yscale="log", xlabel="iteration", ylabel="objective")
+    ax.set(yscale="log", xlabel="iteration", ylabel="predicted objective" if tuned.predicted else "objective")
     return style.finish(ax)
 
 

@@ -1,1 +1,1 @@
-"""Step-size tuning by differentiating the Monte Carlo error through the scan."""
+"""Step-size tuning by differentiating the Monte Carlo error through the scan, or the predicted error."""

@@ -102,6 +102,15 @@ class Space(NamedTuple):
             )
         return cls(tuple(tunable[name] for name in dict.fromkeys(chosen)))
 
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(field.name for field in self.fields)
+
+    def left_out(self, algorithm: Algorithm) -> tuple[str, ...]:
+        """The dotted names of the algorithm's numbers that are not in this space."""
+        numbers = (name for name, value, _ in paths.walk(algorithm) if paths.is_numeric(value))
+        return tuple(name for name in numbers if name not in self.names)
+
     def encode(self, algorithm: Algorithm) -> np.ndarray:
         """The code of the algorithm's present values."""
         values = {name: value for name, value, _ in paths.walk(algorithm)}

@@ -62,6 +62,9 @@ def test_other_objectives_and_chosen_fields(objective):
     tuned = tune(PROBLEM, OTSG(POOR), 300, fields=["alpha.scale"], objective=objective, **QUICK)
     assert tuned.after.value < tuned.before.value - 4 * (tuned.before.std_error + tuned.after.std_error)
     assert tuned.algorithm.beta == tuned.start.beta and tuned.algorithm.alpha.offset == 7
+    assert tuned.fields == ("alpha.scale",) and "Not tuned: alpha.exponent=0.75, alpha.offset=7," in str(
+        tuned
+    )
 
 
 def test_a_family_is_served_as_a_whole():
@@ -93,6 +96,7 @@ def test_a_field_that_is_bounded_only_above():
         problem = jaxiv.LinearIV(rho=rho, sigma=1.0)
         tuned = tune(problem, Shifted(0.02, shift=start), 300, fields="shift", **QUICK | {"iterations": 120})
         assert tuned.algorithm.shift == pytest.approx(best, abs=0.05) and tuned.history["shift"].max() <= 0.5
+        assert "Tuned: shift=" in str(tuned) and "Not tuned: alpha.value=0.02." in str(tuned)
         assert tuned.history["shift"][0] == pytest.approx(start, abs=0.011)
 
 
