@@ -30,7 +30,7 @@ FORMAT_VERSION = 1
 SETTINGS = ("steps", "trials", "seed", "checkpoints", "keep_trials", "dtype", "keep_paths")
 LEAST_COUNTS = {"steps": 1, "trials": 1, "seed": 0}
 TABLES = ("problem", "algorithm", "sweep", "tune")
-TUNE_KEYS = ("fields", "objective", "exact", "iterations", "trials", "held_out", "mode")
+TUNE_KEYS = ("fields", "objective", "exact", "predicted", "iterations", "trials", "held_out", "mode")
 
 
 @dataclasses.dataclass(frozen=True)
