@@ -60,7 +60,9 @@ def accuracy(algorithms, seed, count, steps, trials):
         result = jaxiv.simulate(problem, list(named.values()), steps, trials, checkpoints=stops)
         for (key, algorithm), simulated in zip(named.items(), result["mse"].values, strict=True):
             gap = np.abs(theory.predicted_error(problem, algorithm, stops, check=False) / simulated - 1)
-            gaps.setdefault(key, []).append(gap[stops >= theory.trusted_from(problem, algorithm, steps)])
+            trusted = stops >= theory.trusted_from(problem, algorithm, steps)
+            has_estimate = stops > getattr(algorithm, "burn_in", 0)
+            gaps.setdefault(key, []).append(gap[trusted & has_estimate])
     for key, by_problem in gaps.items():
         every = np.concatenate(by_problem)
         shares = [f"{a:.1%}" for a in (np.median(every), every.max())] if every.size else ["", ""]

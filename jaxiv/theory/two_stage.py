@@ -31,7 +31,7 @@ from jaxiv.core.types import ArrayLike, Moments
 from jaxiv.theory.stretches import Stretches, Transition, accumulate
 
 TINY = 1e-300  # under a square root, whose derivative at zero is infinite
-# The weights of an average's two doubts. They kept it within 12% of simulation on 60 problems like those of
+# The weights of an average's two doubts. They were chosen by simulation on 60 problems like those of
 # benchmarks/predicted.py, which checks them on others.
 SUM_DOUBT = 1.5
 INHERITED_DOUBT = 3

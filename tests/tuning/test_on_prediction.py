@@ -44,12 +44,14 @@ def test_a_family_recovers_from_a_start_that_diverges_and_keeps_to_safe_steps():
         assert tuned.algorithm.beta(1) < 1.1 * default.beta(1)
 
 
-def test_an_answer_that_cannot_be_trusted_is_not_returned():
-    constant = PowerLaw(0.02, 0.001, 1.0)
-    start = OTSG(constant, constant)
-    with pytest.warns(jaxiv.JaxivWarning, match="no steps whose prediction can be trusted"):
-        tuned = tune(PROBLEM.replace(rho=8.0), start, STEPS, fields="beta.offset", **OPTIONS)
-    assert tuned.algorithm == start and not tuned.checks["after"].trusted
+@pytest.mark.parametrize(
+    ("largest_doubt", "reason"), [(0.1, "no clear gain"), (0.0, "no steps whose prediction can be trusted")]
+)
+def test_an_answer_that_is_no_better_or_not_trusted_is_not_returned(largest_doubt, reason, monkeypatch):
+    monkeypatch.setattr("jaxiv.tuning.report.LARGEST_DOUBT", largest_doubt)
+    with pytest.warns(jaxiv.JaxivWarning, match=reason):
+        tuned = tune(PROBLEM, OTSG(), STEPS, iterations=1, **OPTIONS)
+    assert tuned.algorithm == tuned.start and not tuned.improved and "Searched: alpha" in str(tuned)
 
 
 def test_the_manuals_example_at_a_short_horizon(tmp_path, monkeypatch):
