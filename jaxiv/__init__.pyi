@@ -72,8 +72,9 @@ from .storage.results import save as save
 from .storage.results import summary as summary
 from .study import Study as Study
 from .study import load_study as load_study
-from .tuning.tune import Score as Score
-from .tuning.tune import Tuned as Tuned
+from .tuning.report import Check as Check
+from .tuning.report import Score as Score
+from .tuning.report import Tuned as Tuned
 from .tuning.tune import tune as tune
 
 __version__: str

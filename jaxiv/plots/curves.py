@@ -90,7 +90,7 @@ def prediction(problem: "Problem", algorithm: "Algorithm", steps: int, *, ax: Ax
 
     Args:
         problem: As in `simulate`.
-        algorithm: OTSG, CSO or TOSG.
+        algorithm: OTSG or CSO, plain or `Averaged`; or TOSG.
         steps: The horizon, which may lie far beyond that of the run.
         ax: The axes of the convergence plot.
     """

@@ -33,7 +33,7 @@ from jaxiv.storage.manifest import Manifest
 if TYPE_CHECKING:
     import xarray as xr
 
-GridArgument = Mapping[str, Any] | Sequence[Mapping[str, Any]]
+GridArgument = Mapping[Any, Any] | Sequence[Mapping[str, Any]]
 OpenPool = Callable[[Request, Plan], contextlib.AbstractContextManager[Pool]]
 """Gives the workers for a study, once its plan is settled."""
 
@@ -161,7 +161,8 @@ def sweep(
     Args:
         grid: Either {field: values}, which gives the result one dimension for each field, or a list of
             points {field: value}, which gives it a `point` dimension. Fields are dotted names such as
-            "alpha.scale", "theta0" or "problem.rho". Each algorithm takes those that it has.
+            "alpha.scale", "theta0" or "problem.rho". Each algorithm takes those that it has. Fields that
+            move together share one dimension, as in {("problem.d_x", "problem.d_z"): [(1, 2), (4, 8)]}.
         problem, algorithm, steps, trials, seed, shard: As in `simulate`, whose options it takes too.
     """
     return _run(problem, algorithm, grid, steps, trials, seed, shard, options)
