@@ -8,12 +8,13 @@ import collections
 import contextlib
 import os
 import random
+import resource
 import signal
 import subprocess
 import sys
 import tempfile
-import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from harness import alone, table
@@ -37,13 +38,13 @@ def two_workers():
 
 
 def short_study(**options):
-    """About three seconds for one core, in six parts. It saves often, so that kills also land in writes."""
+    """A second or two for one core, in six parts. It saves often, so that kills also land in writes."""
     from jaxiv.execution import drive, tasks
 
     drive.SEGMENT_SECONDS = drive.SAVE_SECONDS = tasks.SHORTEST_TASK_SECONDS = 0.05
     tasks.HANDOVER_SHARE = 1
     policy = jaxiv.Policy(lanes=64, threads=1)  # the same tiles everywhere, so that every bit must agree
-    return simulate(PROBLEM, jaxiv.OTSG(), 40_000, 1536, workers=6, policy=policy, **options)
+    return simulate(PROBLEM, jaxiv.OTSG(), 20_000, 1536, workers=6, policy=policy, **options)
 
 
 def victim(out, role):
@@ -54,19 +55,26 @@ def victim(out, role):
         import distributed
 
         options = {"executor": distributed.Client(role)}
-    print("ready", flush=True)
-    short_study(out=out, **options)
+    short_study(out=out, progress=lambda done, total: print(done / total, flush=True), **options)
 
 
-def run_and_kill(out, roles, moments, seconds):
-    """Start a victim in each role, and kill each within so many seconds. Returns how many were running."""
-    command = [sys.executable, __file__, "--victim", out]
-    processes = [subprocess.Popen([*command, role], stdout=subprocess.PIPE) for role in roles]
-    timers = [threading.Timer(moments.uniform(0, seconds), process.kill) for process in processes]
-    for process, timer in zip(processes, timers, strict=True):
-        process.stdout.readline()
-        timer.start()
-    statuses = [process.wait() for process in processes]
+def run_and_kill(out, roles, moments):
+    """Start a victim in each role. Returns how many were killed before they could finish.
+
+    Each is killed up to a tenth of a second after it has done a random share of its work.
+    """
+
+    def run(role, share, delay):
+        command = [sys.executable, __file__, "--victim", out, role]
+        with subprocess.Popen(command, stdout=subprocess.PIPE) as process:
+            if any(float(line) > share for line in process.stdout):
+                time.sleep(delay)
+                process.kill()
+        return process.returncode
+
+    with ThreadPoolExecutor() as threads:
+        runs = [threads.submit(run, role, moments.uniform(0, 0.9), moments.uniform(0, 0.1)) for role in roles]
+    statuses = [run.result() for run in runs]
     if set(statuses) - {0, -signal.SIGKILL}:
         sys.exit(f"a process failed by itself: {statuses}")
     return statuses.count(-signal.SIGKILL)
@@ -89,13 +97,13 @@ def kill_workers(client, out, moments):
 
 def kill_shards(client, out, moments):
     """Both run at once and die. One is requeued, and a run without a shard does the rest."""
-    kills = run_and_kill(out, ["1", "2"], moments, seconds=3)
+    kills = run_and_kill(out, ["1", "2"], moments)
     short_study(out=out, shard=(moments.randint(1, 2), 2))
     return short_study(out=out), kills
 
 
 def kill_the_caller(client, out, moments):
-    kills = run_and_kill(out, [client.scheduler.address], moments, seconds=4)
+    kills = run_and_kill(out, [client.scheduler.address], moments)
     return short_study(executor=client, out=out), kills
 
 
@@ -127,19 +135,20 @@ def seconds_for(steps, spread):
 
 
 def rate(steps):
-    one, _ = alone(seconds_for, steps, False)
-    two, _ = alone(seconds_for, steps, True)
-    rows = [
-        ("one process, two threads", f"{one:.1f}", 1),
-        ("two dask workers", f"{two:.1f}", f"{one / two:.2f}"),
-    ]
-    table([f"OTSG (8, 16), 16,384 trials by {steps:,} steps", "seconds", "share of the rate"], rows)
+    def rows():
+        one, _ = alone(seconds_for, steps, False)
+        yield "one process, two threads", f"{one:.1f}", 1
+        two, _ = alone(seconds_for, steps, True)
+        yield "two dask workers", f"{two:.1f}", f"{one / two:.2f}"
+
+    table([f"OTSG (8, 16), 16,384 trials by {steps:,} steps", "seconds", "share of the rate"], rows())
 
 
 def callers_load(part_trials, parts, saves):
-    """For each part, the CPU seconds of the caller with its scheduler, those of its saves, and the bytes.
+    """The caller's seconds and bytes for each of `10 * parts` parts, and its peak memory with only `parts`.
 
-    These depend on a part's trials and checkpoints, and not on its steps. So the parts here are short.
+    The seconds are its CPU time, with its scheduler's, and its waits for the disk. The costs
+    depend on a part's trials and checkpoints, and not on its steps. So the parts here are short.
     """
     from jaxiv.simulation.cluster.executors import DaskAdapter
     from jaxiv.storage.folder import Folder
@@ -164,11 +173,19 @@ def callers_load(part_trials, parts, saves):
         simulate(PROBLEM, jaxiv.OTSG(), 50, part_trials * parts, executor=client, **options)
 
     with two_workers() as client, tempfile.TemporaryDirectory() as folder:
-        run(client, 2, Path(folder, "first") if saves else None)  # imports and compiles
+        run(client, parts, Path(folder, "few") if saves else None)  # which also imports and compiles
+        first_peak = peak_gigabytes()
         counted.clear()
         began = time.process_time()
-        run(client, parts, Path(folder, "second") if saves else None)
-        return (time.process_time() - began + counted["waiting"]) / parts, counted["bytes"] / parts
+        run(client, 10 * parts, Path(folder, "many") if saves else None)
+        seconds = time.process_time() - began + counted["waiting"]
+    return seconds / (10 * parts), counted["bytes"] / (10 * parts), first_peak
+
+
+def peak_gigabytes():
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
+        1e9 if sys.platform == "darwin" else 1e9 / 1024
+    )
 
 
 def caller():
@@ -176,13 +193,12 @@ def caller():
 
     def rows():
         for part_trials, parts, saves in [
-            (1024, 40, False),
-            (1024, 40, True),
-            (65_536, 5, False),
-            (65_536, 5, True),
+            (1024, 20, False),
+            (1024, 20, True),
+            (65_536, 4, False),
+            (65_536, 4, True),
         ]:
-            _, small_peak = alone(callers_load, part_trials, parts, saves)
-            (seconds, size), peak = alone(callers_load, part_trials, 10 * parts, saves)
+            (seconds, size, small_peak), peak = alone(callers_load, part_trials, parts, saves)
             yield (
                 f"{part_trials:,}",
                 "yes" if saves else "no",
@@ -201,7 +217,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tables", nargs="*", help="of kills, rate and caller; by default all")
     parser.add_argument("--runs", type=int, default=20, help="in which processes are killed")
-    parser.add_argument("--steps", type=int, default=150_000, help="of the timed study")
+    parser.add_argument("--steps", type=int, default=100_000, help="of the timed study")
     parser.add_argument("--victim", nargs=2, help=argparse.SUPPRESS)
     given = parser.parse_args()
     jaxiv.configure_cpu()

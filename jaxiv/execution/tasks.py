@@ -16,7 +16,7 @@ from jaxiv.execution.parts import Part
 from jaxiv.storage.folder import Folder
 
 # A task is as short as its overhead allows, since a worker that dies loses its task. The two costs are
-# several times those that benchmarks/cluster.py measures, to leave room for a slower network or disk.
+# rounded from what benchmarks/cluster.py measures for a caller that saves its parts.
 SHORTEST_TASK_SECONDS = 3.0
 LONGEST_TASK_SECONDS = 120.0
 HANDOVER_SECONDS = 0.02
