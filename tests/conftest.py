@@ -30,11 +30,13 @@ for flag, value in QUICK_COMPILATION.items():
 
 # These files run many programs for a few steps each, so they do without LLVM's optimisations altogether.
 BRIEF = {
+    "test_batches.py",
     "test_cautions.py",
     "test_config.py",
     "test_contracts.py",
     "test_devices.py",
     "test_effects.py",
+    "test_front_end.py",
     "test_gpu.py",
     "test_gradients.py",
     "test_lanes.py",
@@ -45,7 +47,9 @@ BRIEF = {
     "test_release.py",
     "test_release_2.py",
     "test_sharing.py",
+    "test_sweep.py",
     "test_swept_code.py",
+    "test_uniform.py",
 }
 
 # What --quick runs of these files: the tests whose ids start so, after "test_". Of any other file, or if none

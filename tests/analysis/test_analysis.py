@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from optimisation import unoptimised
+from unoptimised import unoptimised
 
 import jaxiv
 from jaxiv import OTSG

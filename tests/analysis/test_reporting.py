@@ -9,8 +9,8 @@ import pytest
 import xarray as xr
 from helpers import DATA, in_process, one_line_error
 from matplotlib.figure import Figure
-from optimisation import unoptimised
 from scipy import stats
+from unoptimised import unoptimised
 
 import jaxiv
 from jaxiv import OTSG, TOSG, Averaged, PowerLaw

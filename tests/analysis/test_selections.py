@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
-from optimisation import unoptimised
+from unoptimised import unoptimised
 
 import jaxiv
 from jaxiv import TOSG, Averaged

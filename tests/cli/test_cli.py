@@ -12,7 +12,7 @@ from types import SimpleNamespace
 
 import pytest
 from helpers import COMMAND, DATA, ROOT, command, in_process, one_line_error, python
-from optimisation import unoptimised
+from unoptimised import unoptimised
 
 import jaxiv
 from jaxiv.paper import experiments

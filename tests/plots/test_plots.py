@@ -8,7 +8,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import xarray as xr
-from optimisation import unoptimised
+from unoptimised import unoptimised
 
 import jaxiv
 from jaxiv import OTSG, plots
