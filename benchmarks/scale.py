@@ -50,6 +50,7 @@ def interruption():
     """Seconds from Ctrl-C until the command has saved and gone."""
     with tempfile.TemporaryDirectory() as folder:
         command = [sys.executable, "-m", "jaxiv", "run", "baselines", "--out", folder, "--steps", "1e7"]
+        signal.signal(signal.SIGINT, signal.default_int_handler)  # in a background job it is ignored
         with subprocess.Popen(command, stderr=subprocess.DEVNULL) as running:
             while running.poll() is None and not list(Path(folder).glob("checkpoint/part-*.npz")):
                 time.sleep(0.05)
