@@ -20,7 +20,7 @@ from jaxiv.engine.devices.policy import GPU_MOST_STREAMS, Policy, points_per_til
 from jaxiv.engine.devices.tiling import Mode, choose_tile, narrowest_tile
 from jaxiv.engine.kernel import Kernel
 from jaxiv.engine.passes import stages
-from jaxiv.engine.passes.inlining import without_derivative_rules
+from jaxiv.engine.passes.inlining import without_derivative_rules, without_repeated_loops
 from jaxiv.engine.passes.stages import StagedKernel
 from jaxiv.engine.tile import TileShape
 from jaxiv.execution import cuts
@@ -79,7 +79,7 @@ class Job:
             largest_state, row_bytes: The bytes of the largest algorithm's state, and of a step's draws.
             saved, eager, fields: The job's other fields.
         """
-        kernel = without_derivative_rules(kernel)
+        kernel = without_repeated_loops(without_derivative_rules(kernel))
         if eager or kernel.needs_plain_loops:
             staged = stages.unsplit(kernel, varies)
             copy_labels = np.arange(len(points))[None]
