@@ -1,5 +1,6 @@
 """The errors and warnings that jaxiv raises on purpose."""
 
+import contextlib
 import difflib
 import inspect
 import os
@@ -28,9 +29,10 @@ class JaxivWarning(UserWarning):
 def warn(message: str) -> None:
     """Give a `JaxivWarning` that points at the user's line: the first frame outside this package."""
     package = os.path.dirname(os.path.dirname(__file__))
+    not_the_users = package + os.sep, contextlib.__file__  # a decorator of ours runs in contextlib's frame
     frame = inspect.currentframe()
     level = 1
-    while frame is not None and frame.f_code.co_filename.startswith(package + os.sep):
+    while frame is not None and frame.f_code.co_filename.startswith(not_the_users):
         frame = frame.f_back
         level += 1
     warnings.warn(message, JaxivWarning, stacklevel=level)

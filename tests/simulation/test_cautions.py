@@ -107,6 +107,7 @@ def test_a_direction_that_the_rows_lack_is_counted_and_warned_of():
     never = sum(not jaxiv.draw(problem, steps, trial).x[:, 2].any() for trial in range(trials))
     assert 0 < never == round(float(result["unidentified"][-1]) * trials) < trials
     assert any(f"in {never} of 32 trials the rows leave" in str(warning.message) for warning in caught)
+    assert {warning.filename for warning in caught} == {__file__}
 
 
 @pytest.mark.parametrize(
