@@ -14,6 +14,7 @@ import numpy as np
 import optax
 import pytest
 from helpers import DATA, assert_same_numbers, in_process, one_line_error
+from spread import contents, stop_at
 
 import jaxiv
 from jaxiv import OTSG, StorageError
@@ -32,18 +33,6 @@ def small_parts(monkeypatch):
 def run(out=None, steps=3000, trials=150, problem=PROBLEM, algorithm=None, **options):
     policy = jaxiv.Policy(lanes=32, threads=2)
     return jaxiv.simulate(problem, algorithm or OTSG(), steps, trials, out=out, policy=policy, **options)
-
-
-def stop_at(share):
-    def progress(done, total):
-        if done > share * total:
-            raise KeyboardInterrupt
-
-    return progress
-
-
-def contents(folder):
-    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file() and path.name != ".lock"}
 
 
 @pytest.fixture

@@ -14,8 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxiv.core import limits
+
 VERSION = 1
-MAX_STEPS = 2_000_000_000  # the step counter is an int32, with room for the last block
+MAX_STEPS = limits.STEPS  # the step counter is an int32, with room for the last block
 MAX_TRIALS = 2**31  # the trial numbers above it are for tuning and held-out rows
 MAX_SEED = 2**32 - 1
 
