@@ -43,13 +43,18 @@ BRIEF = {
     "test_optax.py",
     "test_optimised.py",
     "test_own_code.py",
+    "test_plots.py",
+    "test_problems.py",
     "test_random_programs.py",
     "test_release.py",
     "test_release_2.py",
+    "test_reporting.py",
+    "test_selections.py",
     "test_sharing.py",
     "test_sweep.py",
     "test_swept_code.py",
     "test_uniform.py",
+    "test_updates.py",
 }
 
 # What --quick runs of these files: the tests whose ids start so, after "test_". Of any other file, or if none

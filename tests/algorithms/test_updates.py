@@ -11,17 +11,10 @@ from helpers import DATA
 from hypothesis import given
 from hypothesis import strategies as st
 from linearmodels.iv import IV2SLS
-from unoptimised import unoptimised
 
 import jaxiv
 
 STREAMS = json.loads((DATA / "kernel_vectors.json").read_text())
-
-
-@pytest.fixture(autouse=True)
-def _short_runs():
-    with unoptimised():
-        yield
 
 
 def algorithms(stream):

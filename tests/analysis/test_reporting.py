@@ -10,7 +10,6 @@ import xarray as xr
 from helpers import DATA, in_process, one_line_error
 from matplotlib.figure import Figure
 from scipy import stats
-from unoptimised import unoptimised
 
 import jaxiv
 from jaxiv import OTSG, TOSG, Averaged, PowerLaw
@@ -26,12 +25,6 @@ METRICS = {"error": lambda e, p: e.theta - p.theta_star, "three": lambda e, p: e
 def run(steps=400, trials=200, **options):
     algorithms = {"TOSG": TOSG(STEP), NAME: Averaged(OTSG(STEP, STEP), level=0.9)}
     return jaxiv.simulate(PROBLEM, algorithms, steps, trials, keep_paths=True, metrics=METRICS, **options)
-
-
-@pytest.fixture(scope="module", autouse=True)
-def brief_runs(_compiled_code):
-    with unoptimised():
-        yield
 
 
 @pytest.fixture(scope="module")

@@ -6,7 +6,6 @@ import pytest
 import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
-from unoptimised import unoptimised
 
 import jaxiv
 from jaxiv import TOSG, Averaged
@@ -42,12 +41,6 @@ def run(trials=32, steps=40, **options):
     checkpoints = [step for step in (1, 5, 10, 11, 20) if step < steps]
     options = {"metrics": METRICS, "checkpoints": checkpoints, **options}
     return jaxiv.sweep(PROBLEM, algorithms, GRID, steps, trials, **options)
-
-
-@pytest.fixture(scope="module", autouse=True)
-def brief_runs(_compiled_code):
-    with unoptimised():
-        yield
 
 
 @pytest.fixture(scope="module")

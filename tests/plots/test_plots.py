@@ -8,7 +8,6 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import xarray as xr
-from unoptimised import unoptimised
 
 import jaxiv
 from jaxiv import OTSG, plots
@@ -16,12 +15,6 @@ from jaxiv.plots.legends import covers_data
 from jaxiv.plots.report import save_report
 
 PROBLEM = jaxiv.ConfoundedIV(1, 2)
-
-
-@pytest.fixture(scope="module", autouse=True)
-def brief_runs(_compiled_code):
-    with unoptimised():
-        yield
 
 
 @pytest.fixture(autouse=True)

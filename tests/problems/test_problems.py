@@ -4,7 +4,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from unoptimised import unoptimised
 
 import jaxiv
 from jaxiv.core.types import Setting
@@ -16,12 +15,6 @@ GENERAL = {
     "strength": 0.7,
 }
 ROWS = 200_000
-
-
-@pytest.fixture(autouse=True)
-def _short_runs():
-    with unoptimised():
-        yield
 
 
 def assert_mean(samples, expected):
